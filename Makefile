@@ -1,0 +1,38 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+NATIVE := $(shell find runtime converter -name '*.[ch]')
+SOURCE := $(filter-out setup.py,$(wildcard *.py)) py.typed schema runtime targets converter cli
+
+.PHONY: demo test lint bench
+
+demo: $(VENV)/.installed
+	mkdir -p build/demo
+	$(BIN)/tflpack compress examples/gestures_int8.tflite -o build/demo/small.tflite
+
+test: $(VENV)/.installed $(VENV)/.developer
+	$(BIN)/pytest -n auto
+
+# mypy needs a folder named after the package, and the repository root may have any name.
+lint: $(VENV)/.installed $(VENV)/.developer
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	rm -rf build/typed && mkdir -p build/typed/tflpack
+	for part in $(SOURCE); do ln -s ../../../$$part build/typed/tflpack/; done
+	$(BIN)/mypy --strict build/typed/tflpack
+
+bench: $(VENV)/.installed $(VENV)/.developer
+	for script in benchmarks/bench_*.py; do $(BIN)/python $$script || exit 1; done
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.installed: pyproject.toml setup.py $(NATIVE) | $(BIN)/python
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+# The oracles have no wheels for some hosts. Their tests then skip, except in CI.
+$(VENV)/.developer: pyproject.toml | $(VENV)/.installed
+	$(BIN)/pip install --quiet --editable '.[dev,oracles]' || \
+		$(BIN)/pip install --quiet --editable '.[dev]'
+	touch $@

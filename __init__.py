@@ -1,0 +1,32 @@
+"""Make a .tflite model fit a microcontroller, and check it before flashing.
+
+The names in `__all__` are the public API. The sub-packages are internal and may change.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from .schema.errors import TflpackError
+    from .schema.source import load
+
+# Imported on first use, so that `tflpack --help` does not wait for NumPy.
+_HOMES = {
+    "TflpackError": "schema.errors",
+    "load": "schema.source",
+}
+
+__all__ = [
+    "TflpackError",
+    "load",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f".{_HOMES[name]}", __name__), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -1,0 +1,1 @@
+"""Commands and their output. The logic lives in the layers below."""

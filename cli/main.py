@@ -1,0 +1,51 @@
+"""The `tflpack` command. Exit 0: done; 1: a check or budget failed; 2: bad usage or input."""
+
+import os
+import sys
+from typing import Annotated
+
+import typer
+
+from ..schema.errors import TflpackError
+from .output import printable
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(f"tflpack {version('tflpack')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _overview(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Make a .tflite model fit a microcontroller, and check it before flashing."""
+
+
+def main() -> None:
+    # Starting BLAS's thread pool takes longer than most of our commands do.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    try:
+        app(prog_name="tflpack")
+    except TflpackError as error:
+        _fail(str(error))
+    except MemoryError:
+        _fail("out of memory. Check that the input is sound, or use a machine with more memory.")
+
+
+def _fail(message: str) -> None:
+    print(f"error: {printable(message)}", file=sys.stderr)
+    sys.exit(2)

@@ -1,0 +1,1 @@
+"""Edits to the model graph, one to a module."""

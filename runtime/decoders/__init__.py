@@ -1,0 +1,86 @@
+"""The firmware's C decoders, called from the host."""
+
+from typing import Any
+
+import numpy as np
+
+from ...schema.encoding import ONE_CHANNEL, Channels, Encoded, channels_of
+from ...schema.errors import TflpackError
+from ...schema.graph import Tensor
+from ...schema.tensor_types import Array, TensorType
+from ._native import ffi, lib
+
+MAX_DECODED_BYTES = 1 << 30
+
+_ALL_TYPES = (
+    TensorType.FLOAT32,
+    TensorType.INT8,
+    TensorType.INT16,
+    TensorType.INT32,
+    TensorType.INT64,
+    TensorType.BOOL,
+)
+ELEMENT_TYPES: dict[str, tuple[TensorType, ...]] = {
+    "lut": _ALL_TYPES,
+    "huffman": (TensorType.INT8, TensorType.INT16),
+    "prune": _ALL_TYPES,
+}
+_USES_CHANNELS = ("lut", "prune")
+
+_FAULTS = {
+    lib.TFLPACK_BAD_HEADER: "header has a version or field that is not known",
+    lib.TFLPACK_BAD_TENSOR: "header does not suit the tensor's type or channels",
+    lib.TFLPACK_TRUNCATED: "stream ends early",
+    lib.TFLPACK_BAD_TABLE: "table is malformed, or the stream points outside it",
+    lib.TFLPACK_BAD_STREAM: "stream is not valid",
+    lib.TFLPACK_NO_WORKSPACE: "tables need more working memory than the header says",
+}
+
+
+def decode(encoded: Encoded, tensor: Tensor, channels: Channels | None = None) -> bytes:
+    """Return the plain bytes of `tensor`, as the device gets them unless `channels` is given."""
+    if not 0 <= tensor.dense_bytes <= MAX_DECODED_BYTES or min(tensor.shape, default=0) < 0:
+        raise TflpackError(
+            f"its shape {list(tensor.shape)} is outside the {MAX_DECODED_BYTES} bytes that tflpack "
+            "decodes. The file is likely damaged; compress the original model again."
+        )
+    output = _aligned(tensor.dense_bytes)
+    decode_into(output, encoded, tensor, channels)
+    return output.tobytes()
+
+
+def decode_into(
+    output: Array, encoded: Encoded, tensor: Tensor, channels: Channels | None = None
+) -> None:
+    """Decode into `output`, a contiguous array of the tensor's size, aligned to 8 bytes."""
+    codec = encoded.codec
+    if tensor.type not in ELEMENT_TYPES[codec]:
+        raise TflpackError(
+            f"{codec} cannot decode {tensor.type.name} values. Compress the original model again."
+        )
+    assert tensor.type.dtype is not None and output.nbytes == tensor.dense_bytes
+    if channels is None:
+        channels = channels_of(tensor) if codec in _USES_CHANNELS else ONE_CHANNEL
+    ancillary = _aligned(len(encoded.ancillary))
+    ancillary[:] = np.frombuffer(encoded.ancillary, np.uint8)
+    zero_points = channels.zero_points.astype(np.int8)
+    # The dictionary keeps the buffers alive while C holds pointers to them.
+    fields: dict[str, Any] = {
+        "stream": ffi.from_buffer("uint8_t[]", encoded.stream),
+        "stream_bytes": len(encoded.stream),
+        "ancillary": ffi.from_buffer("uint8_t[]", ancillary),
+        "ancillary_bytes": ancillary.size,
+        "output": ffi.from_buffer(output, require_writable=True),
+        "count": tensor.count,
+        "element_size": tensor.type.dtype.itemsize,
+        "channels": channels.count,
+        "channels_last": channels.last,
+        "zero_points": ffi.from_buffer("int8_t[]", zero_points) if zero_points.any() else ffi.NULL,
+    }
+    status = getattr(lib, f"tflpack_{codec}_decode")(ffi.new("tflpack_job *", fields))
+    if status != lib.TFLPACK_OK:
+        raise TflpackError(f"its {codec} {_FAULTS[status]}. Compress the original model again.")
+
+
+def _aligned(size: int) -> Array:
+    return np.empty((size + 7) // 8, np.uint64).view(np.uint8)[:size]

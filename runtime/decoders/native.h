@@ -1,0 +1,2 @@
+/* What the host calls through cffi. */
+#include "tflpack_decode.h"

@@ -1,0 +1,62 @@
+/* Decoders for compressed tensors: freestanding C99, the same on the host and in firmware.
+ *
+ * Every decoder reads only the job's stream and ancillary data, and writes only its output and
+ * workspace, whatever those bytes hold. Reentrant: no heap, no libc, no floats, no mutable
+ * globals. Time is linear in the output size. After a failure the output holds nothing usable.
+ * There is no checksum here, so a flipped bit may decode to wrong values.
+ *
+ * Stream, ancillary data, output and workspace must not overlap. The last three must be aligned
+ * to 8 bytes, which TFLM's 16-byte buffers are. Little-endian cores only, like TFLM.
+ * The formats are in docs/formats.md. */
+#ifndef TFLPACK_DECODE_H
+#define TFLPACK_DECODE_H
+
+#include <stddef.h>
+#include <stdint.h>
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+
+typedef enum {
+  TFLPACK_OK = 0,
+  TFLPACK_BAD_HEADER,  /* Wrong decode type, version or field. */
+  TFLPACK_BAD_TENSOR,  /* An element size or channel count that the codec cannot have. */
+  TFLPACK_TRUNCATED,   /* The stream ends early. */
+  TFLPACK_BAD_TABLE,   /* A table is malformed, or the stream points outside it. */
+  TFLPACK_BAD_STREAM,  /* The stream holds something that no encoder writes. */
+  TFLPACK_NO_WORKSPACE /* The workspace is too small. */
+} tflpack_status;
+
+enum { TFLPACK_HEADER_BYTES = 16 };
+
+typedef struct {
+  const uint8_t *stream;
+  size_t stream_bytes;
+  const uint8_t *ancillary; /* The header, then the codec's tables. */
+  size_t ancillary_bytes;
+  void *output;
+  size_t count;        /* Elements in the output. */
+  size_t element_size; /* 1, 2, 4 or 8 bytes. */
+  size_t channels;     /* The tensor's number of scales, or 1. Must divide count. */
+  int channels_last;   /* Channels lie along the last axis rather than the first. */
+  const int8_t *zero_points; /* One per channel, or NULL when all are 0. int8 tensors only. */
+  void *workspace;           /* RAM lent for the call. The three stock codecs need none. */
+  size_t workspace_bytes;
+} tflpack_job;
+
+/* Fixed-width indices into one value table per channel. */
+tflpack_status tflpack_lut_decode(const tflpack_job *job);
+
+/* Prefix codes through multi-level tables. TFLM reads the stream in whole 32-bit words, so a
+ * stream whose last look-ahead falls outside a whole word is TFLPACK_TRUNCATED here too. */
+tflpack_status tflpack_huffman_decode(const tflpack_job *job);
+
+/* A bitmap of the elements that differ from their channel's zero point, and their values. */
+tflpack_status tflpack_prune_decode(const tflpack_job *job);
+
+#ifdef __cplusplus
+}
+#endif
+
+#endif

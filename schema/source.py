@@ -1,0 +1,43 @@
+"""A model as the user hands it over: a path or bytes, holding a .tflite file or a C array."""
+
+import os
+from dataclasses import dataclass, field
+
+from .c_array import parse_c_array
+from .errors import TflpackError, about
+from .files import FilePath, read_bytes
+from .graph import Model
+from .reader import IDENTIFIER, read_model
+
+
+@dataclass(frozen=True)
+class LoadedModel:
+    """A model that has been read and checked. Any function that takes a model takes this."""
+
+    name: str
+    data: bytes = field(repr=False)
+    _graph: Model = field(repr=False, compare=False)
+
+
+ModelSource = FilePath | bytes | bytearray | memoryview | LoadedModel
+
+
+def load(model: ModelSource) -> LoadedModel:
+    """Read and check a model from a path or bytes, as a .tflite file or a C array of one."""
+    if isinstance(model, LoadedModel):
+        return model
+    if isinstance(model, bytes | bytearray | memoryview):
+        name, data = "model", bytes(model)
+    elif isinstance(model, str | os.PathLike):
+        name, data = os.fspath(model), read_bytes(model)
+    else:
+        raise TflpackError(f"a model is given as a path or as bytes, not {type(model).__name__}.")
+    with about(name):
+        if data[4:8] != IDENTIFIER:
+            data = parse_c_array(data, IDENTIFIER) or data
+        return LoadedModel(name, data, read_model(data))
+
+
+def graph_of(loaded: LoadedModel) -> Model:
+    """Return the model's graph, as a copy that the caller may edit."""
+    return loaded._graph.copy()
