@@ -1,0 +1,2 @@
+/* The encoders' hot loops. Host only. */
+#include "bit_packing.h"

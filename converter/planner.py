@@ -1,0 +1,110 @@
+"""The automatic choice: for each tensor, the codec with the fewest real bytes, or none."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..schema.errors import TflpackError
+from ..schema.graph import Model, Tensor
+from ..schema.spec import Method
+from ..schema.tensor_types import TensorType
+from . import file_cost, table_sharing
+from .plan import Encoder
+
+# No tensor that takes this little can pay for a stream, a table and the references to them.
+_TOO_SMALL = {"decode": 128, "metadata": 48}
+
+
+@dataclass
+class _Buffer:
+    """Tensors with the same bytes. The file holds those once, so all are compressed or none."""
+
+    tensors: list[Tensor]
+    reference_cost: int
+    cost: int
+    method: Method | None = None
+    reason: str = ""
+
+
+@dataclass(frozen=True)
+class Choice:
+    plan: dict[Tensor, Method]
+    left_alone: dict[Tensor, str]  # The candidates that are not in the plan, with the reason.
+
+
+def choose(
+    model: Model,
+    candidates: Mapping[Tensor, Sequence[str]],
+    encoder: Encoder,
+    container: str,
+    first_table: int = 0,
+) -> Choice:
+    """Plan `candidates`, each with the codecs it may use. Shared tables count from `first_table`."""
+    sharers: dict[bytes, list[Tensor]] = defaultdict(list)
+    consumers: dict[Tensor, int] = {}
+    for graph in model.subgraphs:
+        for tensor, uses in graph.consumers().items():
+            if tensor.data is not None:
+                sharers[tensor.data].append(tensor)
+                consumers[tensor] = len({operator for operator, _ in uses})
+    choice = Choice({}, {})
+    buffers = []
+    for data, tensors in sharers.items():
+        if all(tensor in candidates for tensor in tensors):
+            references = sum(file_cost.reference_cost(consumers[t], container) for t in tensors)
+            buffers.append(_Buffer(tensors, references, file_cost.buffer_cost(len(data))))
+        else:
+            reason = "it shares its bytes with a tensor that is stored otherwise"
+            choice.left_alone.update({t: reason for t in tensors if t in candidates})
+    for buffer in buffers:
+        _try_codecs(buffer, _common_codecs(buffer, candidates), encoder, container)
+    poolable = [
+        buffer
+        for buffer in buffers
+        if "huffman" in _common_codecs(buffer, candidates)
+        and all(tensor.type is TensorType.INT8 for tensor in buffer.tensors)
+    ]
+    _share_tables(poolable, encoder, first_table)
+    for buffer in buffers:
+        if buffer.method:
+            choice.plan.update(dict.fromkeys(buffer.tensors, buffer.method))
+        else:
+            choice.left_alone.update(dict.fromkeys(buffer.tensors, buffer.reason))
+    return choice
+
+
+def _common_codecs(buffer: _Buffer, candidates: Mapping[Tensor, Sequence[str]]) -> list[str]:
+    first, *others = (candidates[tensor] for tensor in buffer.tensors)
+    return [codec for codec in first if all(codec in allowed for allowed in others)]
+
+
+def _try_codecs(buffer: _Buffer, codecs: list[str], encoder: Encoder, container: str) -> None:
+    if buffer.cost <= _TOO_SMALL[container]:
+        buffer.reason = "it is too small to gain"
+        return
+    costs = {}
+    for codec in codecs:
+        with suppress(TflpackError):
+            encodings = [encoder.encode(tensor, Method(codec)) for tensor in buffer.tensors]
+            costs[codec] = file_cost.encodings_cost(encodings, container) + buffer.reference_cost
+    if not costs:
+        buffer.reason = f"its values do not suit {' or '.join(codecs) or 'any codec'}"
+        return
+    best = min(costs, key=costs.__getitem__)
+    if costs[best] < buffer.cost:
+        buffer.method, buffer.cost = Method(best), costs[best]
+    else:
+        buffer.reason = f"the best codec, {best}, would add {costs[best] - buffer.cost} bytes"
+
+
+def _share_tables(buffers: list[_Buffer], encoder: Encoder, first_table: int) -> None:
+    if not buffers:
+        return
+    histograms = np.array([encoder.weights(buffer.tensors[0]).histogram for buffer in buffers])
+    budgets = np.array([buffer.cost - buffer.reference_cost for buffer in buffers])
+    for table, rows in enumerate(table_sharing.find_groups(histograms, budgets), first_table):
+        for row in rows:
+            buffers[row].method = Method("huffman", {"shared_table": table})

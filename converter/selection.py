@@ -1,0 +1,99 @@
+"""Which tensors a spec or a name pattern speaks of."""
+
+from collections.abc import Mapping, Sequence
+from fnmatch import fnmatchcase
+
+from ..runtime.decoders import ELEMENT_TYPES
+from ..schema.errors import TflpackError
+from ..schema.graph import Model, Tensor, describe
+from ..schema.spec import AUTOMATIC, UNCOMPRESSED, Entry, Method, Spec, spec_error
+from .eligibility import Obstacle
+
+_SEE_NAMES = "`tflpack inspect` lists the constants."
+
+
+def select_by_patterns(model: Model, only: Sequence[str], exclude: Sequence[str]) -> set[Tensor]:
+    constants = [tensor for _, _, tensor in model.tensors() if tensor.is_constant]
+
+    def matching(patterns: Sequence[str]) -> set[Tensor]:
+        found: set[Tensor] = set()
+        for pattern in patterns:
+            if not (matches := [tensor for tensor in constants if _matches(tensor, pattern)]):
+                raise TflpackError(f"no constant tensor's name matches {pattern!r}. {_SEE_NAMES}")
+            found.update(matches)
+        return found
+
+    return (matching(only) if only else set(constants)) - matching(exclude)
+
+
+def select_by_spec(
+    model: Model, spec: Spec, obstacles: Mapping[Tensor, Obstacle], warnings: list[str]
+) -> dict[Tensor, Entry]:
+    """Return each tensor's entry. One that names it beats the first pattern that matches it."""
+    selected: dict[Tensor, Entry] = {}
+    for entry in (each for each in spec.entries if each.pattern is None):
+        subgraph, index = _locate(model, spec, entry)
+        tensor = model.subgraphs[subgraph].tensors[index]
+        label = describe(subgraph, index, tensor)
+        if tensor in selected:
+            raise spec_error(
+                spec, entry, f"{label} is already given on line {selected[tensor].line}. Keep one."
+            )
+        obstacle = obstacles.get(tensor)
+        if obstacle and entry.method.codec not in (AUTOMATIC, UNCOMPRESSED):
+            if obstacle.certain:
+                problem = (
+                    f"{label} cannot be compressed: {obstacle.reason}. Remove it from the spec."
+                )
+                raise spec_error(spec, entry, problem)
+            warnings.append(f"{label}: {obstacle.reason}. Check that kernel before flashing.")
+        selected[tensor] = entry
+    for entry in spec.entries:
+        if entry.pattern is None:
+            continue
+        matches = [
+            tensor
+            for subgraph, _, tensor in model.tensors()
+            if entry.subgraph in (None, subgraph)
+            and _matches(tensor, entry.pattern)
+            and _suits(tensor, entry.method, obstacles)
+        ]
+        if not matches:
+            problem = f"{entry.pattern!r} matches no tensor that this method can take. {_SEE_NAMES}"
+            raise spec_error(spec, entry, problem)
+        for tensor in matches:
+            selected.setdefault(tensor, entry)
+    return selected
+
+
+def _matches(tensor: Tensor, pattern: str) -> bool:
+    return tensor.name == pattern or fnmatchcase(tensor.name, pattern)
+
+
+def _suits(tensor: Tensor, method: Method, obstacles: Mapping[Tensor, Obstacle]) -> bool:
+    if method.codec in (AUTOMATIC, UNCOMPRESSED):
+        return tensor.is_constant
+    return tensor not in obstacles and tensor.type in ELEMENT_TYPES[method.codec]
+
+
+def _locate(model: Model, spec: Spec, entry: Entry) -> tuple[int, int]:
+    subgraph = entry.subgraph or 0
+    if subgraph >= len(model.subgraphs):
+        last = len(model.subgraphs) - 1
+        raise spec_error(spec, entry, f"there is no subgraph {subgraph}. Use 0 to {last}.")
+    if entry.tensor is not None:
+        if entry.tensor >= (count := len(model.subgraphs[subgraph].tensors)):
+            problem = f"there is no tensor {entry.tensor} among the subgraph's {count}."
+            raise spec_error(spec, entry, f"{problem} {_SEE_NAMES}")
+        return subgraph, entry.tensor
+    found = [
+        (subgraph, index)
+        for subgraph, index, tensor in model.tensors()
+        if tensor.name == entry.name and entry.subgraph in (None, subgraph)
+    ]
+    if len(found) != 1:
+        problem = (
+            f"{len(found) or 'no'} tensors are named {entry.name!r}. Use `tensor` or `pattern`;"
+        )
+        raise spec_error(spec, entry, f"{problem} {_SEE_NAMES}")
+    return found[0]
