@@ -7,17 +7,32 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from .converter.compress import CompressResult, compress
+    from .converter.decompress import DecompressResult, decompress
+    from .converter.inspection import Inspection, inspect
     from .schema.errors import TflpackError
     from .schema.source import load
 
 # Imported on first use, so that `tflpack --help` does not wait for NumPy.
 _HOMES = {
+    "CompressResult": "converter.compress",
+    "DecompressResult": "converter.decompress",
+    "Inspection": "converter.inspection",
+    "compress": "converter.compress",
+    "decompress": "converter.decompress",
+    "inspect": "converter.inspection",
     "TflpackError": "schema.errors",
     "load": "schema.source",
 }
 
 __all__ = [
+    "CompressResult",
+    "DecompressResult",
+    "Inspection",
     "TflpackError",
+    "compress",
+    "decompress",
+    "inspect",
     "load",
 ]
 

@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from ..schema.errors import TflpackError
+from . import compress, decompress, inspect
 from .output import printable
 
 app = typer.Typer(
@@ -16,6 +17,9 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
+app.command()(compress.compress)
+app.command()(decompress.decompress)
+app.command()(inspect.inspect)
 
 
 def _print_version(wanted: bool) -> None:

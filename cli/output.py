@@ -52,3 +52,7 @@ def shorten(name: str, limit: int = 32) -> str:
     """Keep the end of a long tensor name, where the converter puts the layer."""
     name = name.split(";")[0]
     return name if len(name) <= limit else f"...{name[3 - limit :]}"
+
+
+def tensor_id(subgraph: int, index: int) -> str:
+    return f"{subgraph}:{index}" if subgraph else str(index)

@@ -21,7 +21,8 @@ _LUT_TENSOR = 20  # The metadata container's table, and its entry in the list.
 
 
 def buffer_cost(size: _Size) -> _Size:
-    return -(-(size + _BUFFER_FRAME) // BUFFER_ALIGNMENT) * BUFFER_ALIGNMENT + _LIST_ENTRY
+    padding = -(size + _BUFFER_FRAME) % BUFFER_ALIGNMENT
+    return size + _BUFFER_FRAME + padding + _LIST_ENTRY
 
 
 def carrier_cost(size: _Size) -> _Size:
@@ -43,3 +44,8 @@ def encodings_cost(encodings: Iterable[Encoded], container: str) -> int:
         return sum(buffer_cost(len(part)) for part in parts)
     parts = {part for encoded in encodings for part in (encoded.stream, encoded.ancillary)}
     return sum(carrier_cost(len(part)) for part in parts)
+
+
+def framing_cost(container: str) -> int:
+    """What a tensor with one consumer costs beyond its stream and a share of some table."""
+    return reference_cost(1, container) + (_CARRIER_TENSOR if container == "decode" else 0)

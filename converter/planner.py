@@ -42,7 +42,7 @@ def choose(
     container: str,
     first_table: int = 0,
 ) -> Choice:
-    """Plan `candidates`, each with the codecs it may use. Shared tables count from `first_table`."""
+    """Plan `candidates`, each with the codecs it may use. Number tables from `first_table`."""
     sharers: dict[bytes, list[Tensor]] = defaultdict(list)
     consumers: dict[Tensor, int] = {}
     for graph in model.subgraphs:

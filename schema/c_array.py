@@ -60,3 +60,21 @@ def _parse_byte(item: str) -> int:
         f"the C array holds {item.strip()[:20]!r}, which is not a byte. "
         "Generate it again with `xxd -i`."
     )
+
+
+def format_c_array(data: bytes, symbol: str) -> str:
+    """Return a source file, valid as C and as C++, that defines `symbol` and `symbol_len`."""
+    rows = (data[at : at + 16].hex(" ").replace(" ", ", 0x") for at in range(0, len(data), 16))
+    body = "".join(f"  0x{row},\n" for row in rows)
+    return (
+        f"extern const unsigned char {symbol}[];\n"
+        f"extern const unsigned int {symbol}_len;\n\n"
+        "/* TFLM's decoders need the alignment. */\n"
+        f"const unsigned char {symbol}[] __attribute__((aligned(16))) = {{\n{body}}};\n"
+        f"const unsigned int {symbol}_len = {len(data)};\n"
+    )
+
+
+def c_identifier(name: str) -> str:
+    identifier = re.sub(r"[^A-Za-z0-9_]", "_", name)
+    return identifier if identifier[:1].isalpha() else f"model_{identifier}"

@@ -8,17 +8,28 @@ Placing and lifting both keep a tensor at its index, so one spec fits the model 
 from collections.abc import Mapping
 from dataclasses import replace
 
-from .encoding import HEADER_BYTES, LUT_MAX_BITS, LUT_ONE_TABLE, Encoded, LutHeader, channels_of
+from .encoding import (
+    HEADER_BYTES,
+    LUT_MAX_BITS,
+    LUT_ONE_TABLE,
+    STOCK_CODECS,
+    Encoded,
+    LutHeader,
+    channels_of,
+)
 from .flat_reader import damaged
 from .graph import Model, Operator, Subgraph, Tensor, ValueTable
 from .tensor_types import TensorType
 
 CONTAINERS = ("decode", "metadata")
 DECODE_OPERATOR = "TFLM_DECODE"
+# The same inputs and outputs, for any codec. Its kernel comes with `tflpack export`, and asks for
+# one scratch buffer as large as the largest workspace among its outputs, if any needs one.
+OWN_DECODE_OPERATOR = "TFLPACK_DECODE"
 
 
 def is_decode(operator: Operator) -> bool:
-    return operator.kind == "CUSTOM" and operator.custom_code == DECODE_OPERATOR
+    return operator.kind == "CUSTOM" and operator.name in (DECODE_OPERATOR, OWN_DECODE_OPERATOR)
 
 
 def container_of(model: Model) -> str | None:
@@ -100,9 +111,9 @@ def _insert_decodes(graph: Subgraph, encodings: Mapping[Tensor, Encoded]) -> Non
                 outputs[tensor] = tensor
                 tensor.data = tensor.offline_offset = None
         if outputs:
-            operators.append(
-                Operator("CUSTOM", inputs, list(outputs.values()), custom_code=DECODE_OPERATOR)
-            )
+            stock = all(encodings[tensor].codec in STOCK_CODECS for tensor in outputs)
+            name = DECODE_OPERATOR if stock else OWN_DECODE_OPERATOR
+            operators.append(Operator("CUSTOM", inputs, list(outputs.values()), custom_code=name))
             consumer.inputs = [tensor and outputs.get(tensor, tensor) for tensor in consumer.inputs]
         operators.append(consumer)
     graph.operators = operators

@@ -13,6 +13,7 @@ from .graph import Tensor
 from .tensor_types import Array
 
 HEADER_BYTES = 16
+_WORKSPACE_AT = 12
 DECODE_TYPES = {
     "lut": 0,
     "huffman": 1,
@@ -45,13 +46,17 @@ class Encoded:
         )
 
     @property
-    def size(self) -> int:
-        return len(self.stream) + len(self.ancillary)
+    def workspace_bytes(self) -> int:
+        """The RAM that its decoder must be lent. TFLM's own codecs need none."""
+        if self.codec in STOCK_CODECS:
+            return 0
+        return int.from_bytes(self.ancillary[_WORKSPACE_AT:HEADER_BYTES], "little")
 
 
-def header(codec: str, *fields: int, version: int = 1) -> bytes:
-    """Return a codec's header, with `fields` from byte 5 on."""
-    return bytes([DECODE_TYPES[codec], 1, 0, 0, version, *fields]).ljust(HEADER_BYTES, b"\0")
+def header(codec: str, *fields: int, version: int = 1, workspace_bytes: int = 0) -> bytes:
+    """Return a codec's header, with up to seven `fields` from byte 5 on."""
+    start = bytes([DECODE_TYPES[codec], 1, 0, 0, version, *fields]).ljust(_WORKSPACE_AT, b"\0")
+    return start + workspace_bytes.to_bytes(4, "little")
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """Flatbuffer bytes to records, with every offset checked and no field skipped."""
 
 import struct
+from collections import Counter
 from functools import cache
 from typing import Any
 
@@ -32,6 +33,13 @@ def read_root(data: bytes, table: str) -> Record:
     return reader.table(reader.follow(0, table), table, table)
 
 
+def vector_bytes_by_field(data: bytes, table: str) -> Counter[str]:
+    """Return how many bytes the strings and vectors of each field name take in the file."""
+    reader = _Reader(data)
+    reader.table(reader.follow(0, table), table, table)
+    return reader.vector_bytes
+
+
 @cache
 def _fields_by_slot(table: str) -> dict[int, Field | None]:
     """A union's tag maps to None: it is read along with the union."""
@@ -44,6 +52,7 @@ class _Reader:
     def __init__(self, data: bytes) -> None:
         self._data = data
         self._vectors: dict[tuple[int, Any], Any] = {}
+        self.vector_bytes: Counter[str] = Counter()
         self._vtables: dict[int, dict[int, int]] = {}
         # Offsets may point at the same bytes again and again, so a small file can describe an
         # enormous tree. Sound files stay far below this much work.
@@ -111,6 +120,7 @@ class _Reader:
         if (start, number) not in self._vectors:
             count = self._number(_U32, start, path)
             content = self._bytes(start + 4, count * number.bytewidth, path)
+            self.vector_bytes[path.rpartition(".")[2]] += len(content)
             self._vectors[start, number] = (
                 content
                 if number is numbers.Uint8Flags

@@ -2,8 +2,9 @@
 
 import os
 from dataclasses import dataclass, field
+from pathlib import Path
 
-from .c_array import parse_c_array
+from .c_array import c_identifier, format_c_array, parse_c_array
 from .errors import TflpackError, about
 from .files import FilePath, read_bytes
 from .graph import Model
@@ -41,3 +42,15 @@ def load(model: ModelSource) -> LoadedModel:
 def graph_of(loaded: LoadedModel) -> Model:
     """Return the model's graph, as a copy that the caller may edit."""
     return loaded._graph.copy()
+
+
+def path_of(source: object) -> FilePath | None:
+    """Return the file behind a model, spec or data set, if it was given as one."""
+    return source if isinstance(source, str | os.PathLike) else None
+
+
+def file_content(data: bytes, path: FilePath) -> bytes:
+    """Return a model as `path` should hold it: a C array if it is named like C source."""
+    if Path(path).suffix.lower() in (".c", ".cc", ".cpp", ".h", ".hpp"):
+        return format_c_array(data, c_identifier(f"{Path(path).stem}_tflite")).encode()
+    return data

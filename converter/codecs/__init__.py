@@ -18,6 +18,7 @@ class Codec:
     encode: Callable[[Weights, Settings], Encoded]
     # The settings that give this very encoding again, for a saved spec.
     settings_of: Callable[[Encoded], Settings] = lambda _: {}
+    automatic: bool = True  # If not, it is used only when it is asked for by name.
 
 
 # Where sizes tie, the planner takes the first: keep them in order of decoding speed.

@@ -95,7 +95,7 @@ def _find_tables(patterns: Array, channels: Channels, max_bits: int) -> _Tables:
         keys, key_ids = np.arange(palette.size), ids
     else:
         bound = channels.count * palette.size
-        first_keys = np.arange(0, bound, palette.size, np.min_scalar_type(bound))
+        first_keys = np.arange(0, bound, palette.size, dtype=np.min_scalar_type(bound))
         keyed = ids.astype(first_keys.dtype)
         channels.rows(keyed)[...] += first_keys[:, None]
         keys, key_ids = _distinct(keyed, bound)

@@ -21,6 +21,8 @@ def slim(model: Model, keep_names: bool) -> None:
                 _slim_bias(tensor, uses)
             if not keep_names and not (tensor in interface and index in called):
                 tensor.name = ""
+            if tensor.is_constant:
+                tensor.offline_offset = None
             # Only an empty shape leaves the rank in doubt.
             tensor.has_rank = tensor.has_rank and not tensor.shape
             tensor.quantization = _slim_quantization(tensor)

@@ -11,6 +11,7 @@ from ...schema.tensor_types import Array, TensorType
 from ._native import ffi, lib
 
 MAX_DECODED_BYTES = 1 << 30
+MAX_WORKSPACE_BYTES = 1 << 24
 
 _ALL_TYPES = (
     TensorType.FLOAT32,
@@ -64,6 +65,12 @@ def decode_into(
     ancillary = _aligned(len(encoded.ancillary))
     ancillary[:] = np.frombuffer(encoded.ancillary, np.uint8)
     zero_points = channels.zero_points.astype(np.int8)
+    if encoded.workspace_bytes > MAX_WORKSPACE_BYTES:
+        raise TflpackError(
+            f"its header asks for {encoded.workspace_bytes} bytes of working memory, more than any "
+            "decoder needs. Compress the original model again."
+        )
+    workspace = _aligned(encoded.workspace_bytes)
     # The dictionary keeps the buffers alive while C holds pointers to them.
     fields: dict[str, Any] = {
         "stream": ffi.from_buffer("uint8_t[]", encoded.stream),
@@ -71,6 +78,8 @@ def decode_into(
         "ancillary": ffi.from_buffer("uint8_t[]", ancillary),
         "ancillary_bytes": ancillary.size,
         "output": ffi.from_buffer(output, require_writable=True),
+        "workspace": ffi.from_buffer(workspace),
+        "workspace_bytes": workspace.size,
         "count": tensor.count,
         "element_size": tensor.type.dtype.itemsize,
         "channels": channels.count,
