@@ -199,3 +199,9 @@ def describe(subgraph: int, index: int, tensor: Tensor) -> str:
     name = tensor.name if len(tensor.name) <= 60 else f"{tensor.name[:57]}..."
     label = f'tensor {index} "{name}"' if name else f"tensor {index}"
     return f"subgraph {subgraph} {label}" if subgraph else label
+
+
+def describe_operator(subgraph: int, index: int, operator: Operator) -> str:
+    """Name an operator in a message."""
+    label = f"operator {index} ({operator.name})"
+    return f"subgraph {subgraph} {label}" if subgraph else label
