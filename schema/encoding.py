@@ -18,6 +18,7 @@ DECODE_TYPES = {
     "lut": 0,
     "huffman": 1,
     "prune": 2,
+    "cabac": 129,
 }
 STOCK_CODECS = ("lut", "huffman", "prune")  # Those that TFLM's own TFLM_DECODE runs.
 

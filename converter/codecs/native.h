@@ -1,2 +1,3 @@
 /* The encoders' hot loops. Host only. */
 #include "bit_packing.h"
+#include "cabac.h"

@@ -25,6 +25,7 @@ ELEMENT_TYPES: dict[str, tuple[TensorType, ...]] = {
     "lut": _ALL_TYPES,
     "huffman": (TensorType.INT8, TensorType.INT16),
     "prune": _ALL_TYPES,
+    "cabac": (TensorType.INT8, TensorType.INT16, TensorType.INT32, TensorType.INT64),
 }
 _USES_CHANNELS = ("lut", "prune")
 

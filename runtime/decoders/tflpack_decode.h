@@ -55,6 +55,15 @@ tflpack_status tflpack_huffman_decode(const tflpack_job *job);
 /* A bitmap of the elements that differ from their channel's zero point, and their values. */
 tflpack_status tflpack_prune_decode(const tflpack_job *job);
 
+/* DeepCABAC: signed integers, adaptively coded. The workspace holds 232 bytes, and 8 more for
+ * each unit of the header's unary length. */
+tflpack_status tflpack_cabac_decode(const tflpack_job *job);
+
+/* The same for the payload of an NNR data unit, with no ancillary data. It opens with `lead_bits`
+ * bypass bins, which go to `*lead`: none for a codebook, dq_flag for INT32, or qp and dq_flag. */
+tflpack_status tflpack_cabac_payload(const tflpack_job *job, unsigned unary_length,
+                                     unsigned lead_bits, uint32_t *lead);
+
 #ifdef __cplusplus
 }
 #endif
