@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from .converter.compress import CompressResult, compress
     from .converter.decompress import DecompressResult, decompress
     from .converter.inspection import Inspection, inspect
+    from .runtime.interpreter import Interpreter
     from .schema.errors import TflpackError
     from .schema.source import load
 
@@ -21,6 +22,7 @@ _HOMES = {
     "compress": "converter.compress",
     "decompress": "converter.decompress",
     "inspect": "converter.inspection",
+    "Interpreter": "runtime.interpreter",
     "TflpackError": "schema.errors",
     "load": "schema.source",
 }
@@ -29,6 +31,7 @@ __all__ = [
     "CompressResult",
     "DecompressResult",
     "Inspection",
+    "Interpreter",
     "TflpackError",
     "compress",
     "decompress",

@@ -1,0 +1,53 @@
+"""`tflpack run`."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from .options import JsonFlag, ModelArgument
+from .output import print_json, print_line
+
+
+def run(
+    model: ModelArgument,
+    data: Annotated[
+        Path,
+        typer.Option(help="A .npz with x (or x0, x1, ...) and optional labels y, or a .npy."),
+    ],
+    output: Annotated[
+        Path | None,
+        typer.Option("--output", "-o", help="A .npz to write output0, output1, ... to."),
+    ] = None,
+    json: JsonFlag = False,
+) -> None:
+    """Run a data set through a model, with the results that TFLM gives."""
+    from ..runtime.run import run as run_data
+
+    with _progress_bar() as progress:
+        result = run_data(model, data, output, progress)
+    report: dict[str, float] = {"samples": result.samples}
+    summary = f"Ran {result.samples:,} samples."
+    if result.correct is not None:
+        report |= {"correct": result.correct, "accuracy": result.correct / result.samples}
+        summary += f" Accuracy {report['accuracy']:.2%} ({result.correct:,} correct)."
+    if json:
+        print_json(report)
+    else:
+        print_line(f"{summary} Wrote {output}." if output else summary)
+
+
+@contextmanager
+def _progress_bar() -> Iterator[Callable[[int, int], None]]:
+    if not sys.stderr.isatty():
+        yield lambda done, total: None
+        return
+    from rich.console import Console
+    from rich.progress import Progress
+
+    with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+        task = bar.add_task("Running", total=None)
+        yield lambda done, total: bar.update(task, completed=done, total=total)
