@@ -81,8 +81,8 @@ def _batch_matmul(operator: Operator, build: Build, needs: Needs) -> None:
 
 
 def _embedding_lookup(operator: Operator, build: Build, needs: Needs) -> None:
-    needs.prepare.append(2 * build.pointer)
     _copies_output_shape(operator, build, needs)
+    needs.prepare.append(2 * build.pointer)
 
 
 def _add_n(operator: Operator, build: Build, needs: Needs) -> None:

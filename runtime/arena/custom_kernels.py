@@ -1,10 +1,10 @@
-"""The arena needs of the custom operators that come with TFLM."""
+"""The arena needs of the custom operators that come with TFLM, and of our own."""
 
 import struct
 
 from flatbuffers import flexbuffers
 
-from ...schema.containers import DECODE_OPERATOR, decode_outputs
+from ...schema.containers import DECODE_OPERATOR, OWN_DECODE_OPERATOR, decode_outputs
 from ...schema.graph import Operator
 from ...schema.tensor_types import TensorType
 from .build import INT, Build, Size, align_up, element_bytes, scale_count
@@ -14,9 +14,20 @@ _DECODE_STATES: dict[str, Size] = {"lut": (36, 72), "huffman": (28, 56), "prune"
 _RING: Size = (24, 40)
 
 
-def _decode(operator: Operator, build: Build, needs: Needs) -> None:
+def _decodes_outputs(operator: Operator, needs: Needs) -> None:
     needs.opened += filter(None, [*operator.inputs, *operator.outputs])
     needs.decoded += operator.outputs
+
+
+def _own_decode(operator: Operator, build: Build, needs: Needs) -> None:
+    _decodes_outputs(operator, needs)
+    workspaces = [encoded.workspace_bytes for _, encoded in decode_outputs(operator)]
+    if any(workspaces):
+        needs.scratch.append(max(workspaces))
+
+
+def _decode(operator: Operator, build: Build, needs: Needs) -> None:
+    _decodes_outputs(operator, needs)
     needs.prepare.append(build.pointer * len(operator.outputs))
     for tensor, encoded in decode_outputs(operator):
         if encoded.codec not in _DECODE_STATES:
@@ -67,7 +78,6 @@ def _delay(operator: Operator, build: Build, needs: Needs) -> None:
 
 def _framer(operator: Operator, build: Build, needs: Needs) -> None:
     size, step = _options(operator, "frame_size", "frame_step")
-    _opens_second_output(operator, needs)
     _ring_per_row(operator, build, needs, align_up(size, max(step, 1)))
 
 
@@ -75,7 +85,6 @@ def _stacker(operator: Operator, build: Build, needs: Needs) -> None:
     channels, left, right = _options(
         operator, "num_channels", "stacker_left_context", "stacker_right_context"
     )
-    _opens_second_output(operator, needs)
     needs.init.append(_ring_bytes(build, channels * (left + 1 + right)))
 
 
@@ -92,9 +101,11 @@ def _fft(operator: Operator, build: Build, needs: Needs) -> None:
     half = length // 2
     # KISS FFT's real and complex plans, with 64 factors, then twiddles and a work area.
     plans = 3 * build.pointer + INT * (2 + 64)
-    needs.init.append(plans + 2 * element * (half + half * 3 // 2))
     if operator.name == "SignalRfft":
         needs.scratch.append(length * element)
+    elif element_type == TensorType.FLOAT32:
+        plans += 2 * build.pointer  # The inverse also keeps its length and a pointer.
+    needs.init.append(plans + 2 * element * (half + half * 3 // 2))
 
 
 def _filter_bank(operator: Operator, build: Build, needs: Needs) -> None:
@@ -104,26 +115,18 @@ def _filter_bank(operator: Operator, build: Build, needs: Needs) -> None:
 
 def _spectral_subtraction(operator: Operator, build: Build, needs: Needs) -> None:
     (channels,) = _options(operator, "num_channels")
-    _opens_second_output(operator, needs)
     needs.init.append(4 * channels)
-
-
-def _auto_scale(operator: Operator, build: Build, needs: Needs) -> None:
-    _opens_second_output(operator, needs)
-
-
-def _opens_second_output(operator: Operator, needs: Needs) -> None:
-    needs.opened += operator.outputs[1:2]
 
 
 CUSTOM_KERNELS = {
     DECODE_OPERATOR: Kernel(rule=_decode),
+    OWN_DECODE_OPERATOR: Kernel(rule=_own_decode),
     "CIRCULAR_BUFFER": Kernel(0, 8, "0o"),
     "TFLite_Detection_PostProcess": Kernel(0, 112, "012", _detection),
     "ethos-u": Kernel(0, 12, "0", _ethos_u),
     "SignalDelay": Kernel(0, (20, 32), "0o", _delay),
     "SignalEnergy": Kernel(0, 8, "0o"),
-    "SignalFftAutoScale": Kernel(0, 0, "0o", _auto_scale),
+    "SignalFftAutoScale": Kernel(0, 0, "0o"),
     "SignalFilterBank": Kernel(0, (36, 64), "012345o", _filter_bank),
     "SignalFilterBankLog": Kernel(0, 8, "0o"),
     "SignalFilterBankSpectralSubtraction": Kernel(0, (44, 56), "0o", _spectral_subtraction),

@@ -35,7 +35,7 @@ class Kernel:
 
     options: Size = 0
     state: Size = 0  # What Init allocates.
-    opens: str = ""  # A digit for each input that Prepare opens, and an "o" for each first output.
+    opens: str = ""  # What Prepare opens: a digit stands for that input, "o" for the outputs.
     rule: Callable[[Operator, Build, Needs], None] | None = None
     options_alignment: Size = 4
 
@@ -44,7 +44,9 @@ class Kernel:
         if self.state:
             needs.init.append(build.sizeof(self.state))
         for code in self.opens:
-            if tensor := output(operator) if code == "o" else operator.input(int(code)):
+            if code == "o":
+                needs.opened += operator.outputs
+            elif tensor := operator.input(int(code)):
                 needs.opened.append(tensor)
         if self.rule:
             self.rule(operator, build, needs)
