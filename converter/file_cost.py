@@ -22,7 +22,8 @@ _LUT_TENSOR = 20  # The metadata container's table, and its entry in the list.
 
 def buffer_cost(size: _Size) -> _Size:
     padding = -(size + _BUFFER_FRAME) % BUFFER_ALIGNMENT
-    return size + _BUFFER_FRAME + padding + _LIST_ENTRY
+    cost: _Size = size + _BUFFER_FRAME + padding + _LIST_ENTRY
+    return cost
 
 
 def carrier_cost(size: _Size) -> _Size:

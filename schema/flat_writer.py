@@ -70,7 +70,7 @@ class _Writer:
         if field.kind in (Kind.TABLE, Kind.UNION):
             return self.table(value)
         if field.kind is Kind.TABLES:
-            return self._offsets([self.table(record) for record in value])
+            return self._offsets([self.table(record) for record in reversed(value)])
         if field.kind is Kind.STRING:
             text = value.encode(errors="surrogateescape")
             return self._vector(text + b"\0", len(text), 1)
@@ -92,7 +92,8 @@ class _Writer:
         return self._written[key]
 
     def _offsets(self, offsets: list[int]) -> int:
+        """The builder works from the end of the file, so `offsets` has the last one first."""
         self.builder.StartVector(4, len(offsets), 4)
-        for offset in reversed(offsets):
+        for offset in offsets:
             self.builder.PrependUOffsetTRelative(offset)
         return int(self.builder.EndVector())

@@ -60,7 +60,7 @@ _BLOCKS = [
 
 # Tables that `tflite` 2.18 lacks: newer ones, and those of COMPRESSION_METADATA.
 _OTHER_TABLES = {
-    "BlockwiseQuantization": _BLOCKS,
+    "BlockwiseQuantization": [*_BLOCKS, Field("block_shape", 3, Kind.VECTOR, numbers.Int32Flags)],
     "MultiAxisQuantization": [
         *_BLOCKS,
         Field("quantized_dimensions", 3, Kind.VECTOR, numbers.Int32Flags),
@@ -96,6 +96,7 @@ _OTHER_FIELDS = {
     "SubGraph": [_scalar("debug_metadata_index", 5, numbers.Int32Flags, default=-1)],
     "Operator": [_scalar("debug_metadata_index", 13, numbers.Int32Flags, default=-1)],
     "Tensor": [_scalar("external_buffer", 10, numbers.Uint32Flags)],
+    "FullyConnectedOptions": [Field("quant_spec", 5, Kind.VECTOR, numbers.Uint8Flags)],
     "SignatureDef": [Field("deprecated_tag", 3, Kind.STRING)],
     "ResizeBilinearOptions": [
         _scalar("new_height", 0, numbers.Int32Flags),

@@ -8,7 +8,7 @@ import yaml
 
 from .errors import TflpackError, unknown_name
 
-MAX_DEPTH = 32
+MAX_DEPTH = 16
 
 _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 _MERGE_TAG = "tag:yaml.org,2002:merge"

@@ -9,6 +9,8 @@ from ...schema.operators import WEIGHTED_INPUTS
 from ...schema.tensor_types import Array, TensorType
 
 _SCALE_TOLERANCE = 1e-5  # Converters round the product of two scales differently.
+# As a fraction of the output scale. An absent scale reads as 0, and TFLM allows an error of 0.02.
+_UNNOTICED_BIAS_SCALE = 0.01
 
 
 def slim(model: Model, keep_names: bool) -> None:
@@ -67,9 +69,16 @@ def _slim_bias(tensor: Tensor, uses: list[tuple[Operator, int]]) -> None:
         return
     if q.scale.shape != implied.shape or not np.allclose(q.scale, implied, _SCALE_TOLERANCE, 0):
         return  # It could not be restored.
-    # FULLY_CONNECTED checks the first scale. The convolutions read none.
-    checked = any(operator.kind == "FULLY_CONNECTED" for operator, _ in uses)
+    checked = any(_needs_bias_scale(operator, float(implied[0])) for operator, _ in uses)
     tensor.quantization = Quantization(q.scale[:1], q.zero_point[:1]) if checked else None
+
+
+def _needs_bias_scale(operator: Operator, scale: float) -> bool:
+    """The convolutions read no bias scale. FULLY_CONNECTED compares the first with its own."""
+    if operator.kind != "FULLY_CONNECTED":
+        return False
+    output_scales = [_scales(tensor)[0] for tensor in operator.outputs if tensor.is_quantized]
+    return not (output_scales and scale <= _UNNOTICED_BIAS_SCALE * output_scales[0])
 
 
 def _implied_bias_scales(tensor: Tensor, uses: list[tuple[Operator, int]]) -> Array | None:
