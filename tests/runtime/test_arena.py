@@ -23,9 +23,13 @@ from tflpack.schema.writer import write_model
 
 def assert_like_the_wheel(data, capfd, region=0, name=""):
     """The wheel allocates in the required size, with the same head and tail."""
-    plan = plan_arena(read_model(data), pointer_bits=64, decompression_memory=[region] * (region > 0))
+    plan = plan_arena(
+        read_model(data), pointer_bits=64, decompression_memory=[region] * (region > 0)
+    )
     capfd.readouterr()
-    oracles.tflm(data, plan.required_bytes, alt_decompression_memory_size=region).print_allocations()
+    oracles.tflm(
+        data, plan.required_bytes, alt_decompression_memory_size=region
+    ).print_allocations()
     head, tail = map(int, re.findall(r"allocation (?:head|tail) (\d+)", capfd.readouterr().err))
     assert (plan.non_persistent_bytes, plan.persistent_bytes) == (head, tail), name
     return plan
@@ -166,7 +170,10 @@ def calls_itself():
     ("model", "message"),
     [
         (calls_itself(), "calls itself"),
-        (single(graphs.operator("CONV_2D", [value()], [value()])), r"\(CONV_2D\): it has no input 1"),
+        (
+            single(graphs.operator("CONV_2D", [value()], [value()])),
+            r"\(CONV_2D\): it has no input 1",
+        ),
         (single(graphs.operator("RELU", [value((-1, 4))], [value()])), "tensor 0: .* fixed shapes"),
         (single(graphs.operator("RELU", [value((1 << 30, 4), F32)], [value()])), "cannot allocate"),
         (single(kernel_zoo.custom("SignalDelay", [value()], [value()])), "lack delay_length"),

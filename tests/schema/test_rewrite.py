@@ -121,7 +121,9 @@ def test_rare_parts_of_the_schema_survive():
     rows = [make("DimensionMetadata", denseSize=2), compressed_rows]
     sparsity = make("SparsityParameters", traversalOrder=[0, 1], blockMap=[1], dimMetadata=rows)
     custom = make("CustomQuantization", custom=[1, 2, 3])
-    blocks = make("BlockwiseQuantization", scales=2, zeroPoints=-1, blockSize=32, blockShape=[1, 32])
+    blocks = make(
+        "BlockwiseQuantization", scales=2, zeroPoints=-1, blockSize=32, blockShape=[1, 32]
+    )
     graph.tensors += [
         make("Tensor", shape=[200, 300], buffer=2, sparsity=sparsity),
         make("Tensor", isVariable=True, shape=[4], shapeSignature=[-1], name=b"\xff\xfe"),

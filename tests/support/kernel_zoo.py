@@ -219,7 +219,9 @@ def control_flow():
     flag, *chain = value((1,), bool), *(value((4,)) for _ in range(4))
     branches = {"then_subgraph_index": 1, "else_subgraph_index": 2}
     loop = {"cond_subgraph_index": 3, "body_subgraph_index": 4}
-    calls = [operator("IF", [flag, chain[i]], [chain[i + 1]], "IfOptions", **branches) for i in (0, 1)]
+    calls = [
+        operator("IF", [flag, chain[i]], [chain[i + 1]], "IfOptions", **branches) for i in (0, 1)
+    ]
     calls.append(operator("WHILE", [chain[2]], [chain[3]], "WhileOptions", **loop))
     tested, total, go_on = value((4,)), value((1,)), value((1,), bool)
     limit = graphs.constant(np.array([-1e30], F32))
