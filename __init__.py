@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from .runtime.interpreter import Interpreter
     from .schema.errors import TflpackError
     from .schema.source import load
+    from .targets.estimation import Estimate, estimate
 
 # Imported on first use, so that `tflpack --help` does not wait for NumPy.
 _HOMES = {
@@ -25,16 +26,20 @@ _HOMES = {
     "Interpreter": "runtime.interpreter",
     "TflpackError": "schema.errors",
     "load": "schema.source",
+    "Estimate": "targets.estimation",
+    "estimate": "targets.estimation",
 }
 
 __all__ = [
     "CompressResult",
     "DecompressResult",
+    "Estimate",
     "Inspection",
     "Interpreter",
     "TflpackError",
     "compress",
     "decompress",
+    "estimate",
     "inspect",
     "load",
 ]

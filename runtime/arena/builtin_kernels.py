@@ -4,7 +4,7 @@ from ...schema.graph import Operator, Tensor
 from ...schema.operators import WEIGHTED_INPUTS
 from ...schema.tensor_types import TensorType
 from .build import EVAL_TENSOR, INT, Build, element_bytes, int_array_bytes, scale_count
-from .needs import Kernel, Needs, extent, operand, output
+from .needs import Kernel, Needs, extent, operand, option, output
 
 _QUANTIZED = (TensorType.INT8, TensorType.INT16)
 _MAX_CONCATENATED = 10
@@ -73,7 +73,10 @@ def _batch_matmul(operator: Operator, build: Build, needs: Needs) -> None:
     left, right = operand(operator, 0), operand(operator, 1)
     if left.type in _QUANTIZED:
         needs.prepare.append(28)
-    for side, transposed in (left, operator.option("adj_x")), (right, not operator.option("adj_y")):
+    for side, transposed in (
+        (left, option(operator, "adj_x")),
+        (right, not option(operator, "adj_y")),
+    ):
         if transposed:
             shape, values = int_array_bytes(len(side.shape)), side.count * element_bytes(side)
             needs.prepare += [build.sizeof(EVAL_TENSOR), shape, values]
@@ -129,7 +132,7 @@ def _svdf(operator: Operator, build: Build, needs: Needs) -> None:
 
 def _lstm(operator: Operator, build: Build, needs: Needs) -> None:
     needs.opened += filter(None, operator.inputs)
-    batches = extent(operand(operator, 0), 1 if operator.option("time_major") else 0)
+    batches = extent(operand(operator, 0), 1 if option(operator, "time_major") else 0)
     units, cell_state = extent(operand(operator, 18), 1), operand(operator, 19)
     needs.scratch += [batches * units * element_bytes(cell_state)] * 4
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 from ...schema.errors import TflpackError
 from ...schema.graph import Model, Operator, Tensor
+from .needs import option
 
 NEVER = -1
 
@@ -30,7 +31,7 @@ class Lifetimes:
 
 
 def called_subgraphs(operator: Operator) -> list[int]:
-    return [operator.option(name) for name in _CALLS.get(operator.kind, ())]
+    return [option(operator, name) for name in _CALLS.get(operator.kind, ())]
 
 
 def lifetimes_of(model: Model) -> Lifetimes:

@@ -14,7 +14,7 @@ from . import greedy
 from .buffers import ArenaPlan, Buffer, Region, ResourceKey
 from .build import ALIGNMENT, INT, Build, align_up, checked_size, element_bytes, scale_count
 from .lifetimes import lifetimes_of
-from .needs import Backend, Needs, operand
+from .needs import Backend, Needs, operand, option
 from .reference import reference_needs
 
 
@@ -35,7 +35,7 @@ def plan_arena(
 
 
 def resource_key(handle: Operator) -> ResourceKey:
-    return handle.option("container", "") or "", handle.option("shared_name", "") or ""
+    return option(handle, "container") or "", option(handle, "shared_name") or ""
 
 
 class _Allocation:
