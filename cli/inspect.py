@@ -22,6 +22,8 @@ def inspect(model: ModelArgument, json: JsonFlag = False) -> None:
     state = f"{result.container} container" if result.container else "not compressed"
     print_line(f"{model}: {result.file_bytes:,} bytes, {state}")
     print_line(", ".join(f"{name} x{count}" for name, count in result.operators.items()))
+    if result.record:
+        print_line(f"NNR metadata: {result.record}")
     print_line("")
     print_table(
         ("category", ">bytes", ">share"),

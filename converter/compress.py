@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from ..runtime.expand import Expansion, expand
+from ..runtime.integrity import admit
 from ..schema import containers
 from ..schema.encoding import STOCK_CODECS, Encoded
 from ..schema.errors import about
@@ -88,9 +89,9 @@ def _patterns(given: Sequence[str]) -> tuple[str, ...]:
 def _compress(loaded: LoadedModel, options: Options) -> CompressResult:
     graph = graph_of(loaded)
     expansion = expand(graph)
-    warnings = misread_warnings(expansion)
+    warnings = [*misread_warnings(expansion), *admit(expansion)]
     packing = plan_packing(expansion.model, options)
-    data = write_checked(packing)
+    data = write_checked(packing, len(loaded.data))
     input_container = containers.container_of(graph)
     if len(data) > len(loaded.data) and _input_will_do(expansion, input_container, options):
         warnings.append("the model cannot be made smaller, so the output is a copy of the input.")

@@ -3,9 +3,11 @@
 from dataclasses import dataclass, field
 
 from ..runtime.expand import Expansion, expand
+from ..runtime.integrity import admit
 from ..schema.errors import about
 from ..schema.files import FilePath, refuse_overwrite, write_atomically
 from ..schema.graph import describe
+from ..schema.nnr.record import renewed_record, with_record
 from ..schema.source import ModelSource, file_content, graph_of, load, path_of
 from ..schema.writer import write_model
 from .passes.slim import restore
@@ -26,11 +28,13 @@ def decompress(model: ModelSource, output: FilePath | None = None) -> Decompress
     loaded = load(model)
     with about(loaded.name):
         expansion = expand(graph_of(loaded))
+        warnings = (*misread_warnings(expansion), *admit(expansion))
     restore(expansion.model)
-    data = write_model(expansion.model)
+    # Only a record of changed values is still worth its bytes.
+    record = renewed_record(expansion.model)
+    data = write_model(with_record(expansion.model, record if record.changes else None))
     if output is not None:
         write_atomically({output: file_content(data, output)})
-    warnings = tuple(misread_warnings(expansion))
     return DecompressResult(len(loaded.data), len(data), len(expansion.encodings), warnings, data)
 
 

@@ -1,15 +1,18 @@
 """`inspect`: where a model's bytes go, and what can be done about each constant."""
 
 from collections import Counter
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..runtime.expand import expand
+from ..runtime.integrity import record_problems
 from ..schema.containers import container_of
-from ..schema.errors import about
+from ..schema.errors import TflpackError, about
 from ..schema.flash_usage import FlashUsage, flash_usage, stored_bytes
 from ..schema.graph import Tensor
+from ..schema.nnr.record import ModelRecord, read_record
 from ..schema.source import ModelSource, graph_of, load
 from ..schema.spec import UNCOMPRESSED
 from ..schema.tensor_types import TensorType
@@ -43,6 +46,7 @@ class Inspection:
     bytes_by_category: FlashUsage
     operators: dict[str, int]
     tensors: tuple[InspectedTensor, ...]
+    record: ModelRecord | None  # Its NNR metadata.
     warnings: tuple[str, ...]
 
 
@@ -53,7 +57,7 @@ def inspect(model: ModelSource) -> Inspection:
     container = container_of(graph)
     with about(loaded.name):
         expansion = expand(graph)
-        warnings = misread_warnings(expansion)
+        warnings = (*misread_warnings(expansion), *record_problems(expansion))
         packing = plan_packing(expansion.model, Options(container or "decode"))
     stored = stored_bytes(expansion.encodings, container)
     best = stored_bytes(packing.encodings, packing.container)
@@ -77,7 +81,12 @@ def inspect(model: ModelSource) -> Inspection:
     )
     operators = Counter(each.name for part in graph.subgraphs for each in part.operators)
     usage = flash_usage(loaded.data, graph)
-    return Inspection(len(loaded.data), container, usage, dict(operators), tensors, tuple(warnings))
+    record = None
+    with suppress(TflpackError):  # It is among the warnings.
+        record = read_record(graph)
+    return Inspection(
+        len(loaded.data), container, usage, dict(operators), tensors, record, warnings
+    )
 
 
 def _statistics(tensor: Tensor) -> tuple[int | None, float | None]:

@@ -1,13 +1,14 @@
 """The lossless stages: slim, plan, encode, place, write, and check what was written."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from ..runtime.expand import expand
 from ..schema import containers
 from ..schema.encoding import Encoded
 from ..schema.errors import TflpackError, about
 from ..schema.graph import Model, Tensor
+from ..schema.nnr.record import read_record, renewed_record, with_record
 from ..schema.reader import read_model
 from ..schema.spec import AUTOMATIC, UNCOMPRESSED, Method
 from ..schema.writer import write_model
@@ -64,14 +65,20 @@ def plan_packing(model: Model, options: Options) -> Packing:
     return packing
 
 
-def write_checked(packing: Packing) -> bytes:
-    """Write the model, then read and decode those bytes as the device would, and compare."""
-    plain = write_model(packing.model)
-    data = write_model(packing.placed())
+def write_checked(packing: Packing, input_bytes: int = 0) -> bytes:
+    """Write the model, then read and decode those bytes as the device would, and compare.
+
+    It gets NNR metadata, unless that alone would undo the saving on `input_bytes`.
+    """
+    plain, data = _write(_recorded(packing))
     # The planner counts each tensor's bytes, but not the few that a container costs once.
     if len(data) >= len(plain) and not packing.demanded:
         packing.leave_alone(list(packing.plan), "the container costs more than it would save")
-        data = plain
+        plain, data = _write(_recorded(packing))
+    if 0 < input_bytes <= len(data) and read_record(packing.model) is None:
+        unrecorded = _write(packing)
+        if len(unrecorded[1]) <= input_bytes:
+            plain, data = unrecorded
     written = expand(read_model(data))
     if written.misread_by_tflm or write_model(written.model) != plain:
         raise TflpackError(
@@ -79,6 +86,16 @@ def write_checked(packing: Packing) -> bytes:
             "This is a fault in tflpack: please report it, and try another --codec meanwhile."
         )
     return data
+
+
+def _write(packing: Packing) -> tuple[bytes, bytes]:
+    """Return the file with plain weights, and as planned."""
+    return write_model(packing.model), write_model(packing.placed())
+
+
+def _recorded(packing: Packing) -> Packing:
+    record = renewed_record(packing.model, (method.codec for method in packing.plan.values()))
+    return replace(packing, model=with_record(packing.model, record))
 
 
 def _select(packing: Packing, options: Options) -> dict[Tensor, list[str]]:
