@@ -18,7 +18,9 @@ DECODE_TYPES = {
     "lut": 0,
     "huffman": 1,
     "prune": 2,
+    "rans": 128,
     "cabac": 129,
+    "rans-fragments": 133,
 }
 STOCK_CODECS = ("lut", "huffman", "prune")  # Those that TFLM's own TFLM_DECODE runs.
 

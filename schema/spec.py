@@ -26,6 +26,8 @@ _SETTINGS: dict[str, dict[str, range | None]] = {
         "per_channel": range(15),  # Written as `per_channel: {axis: N}`.
     },
     "huffman": {"shared_table": _ANY_INDEX},
+    "rans": {"one_model": None},
+    "rans-fragments": {"fragment_length": range(1, 2049)},
     "cabac": {"unary_length": range(1, 256)},
 }
 _ALIASES = {"pruning": "prune"}

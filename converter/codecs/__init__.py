@@ -8,7 +8,7 @@ from ...schema.encoding import Encoded
 from ...schema.errors import TflpackError
 from ...schema.spec import Method
 from ...schema.tensor_types import TensorType
-from . import cabac, huffman, lut, prune
+from . import cabac, huffman, lut, prune, rans, rans_fragments
 from .weights import Settings, Weights
 
 
@@ -26,6 +26,8 @@ CODECS = {
     "lut": Codec(lut.encode, lut.settings_of),
     "prune": Codec(prune.encode),
     "huffman": Codec(huffman.encode),
+    "rans": Codec(rans.encode),
+    "rans-fragments": Codec(rans_fragments.encode, automatic=False),
     "cabac": Codec(cabac.encode, cabac.settings_of),
 }
 

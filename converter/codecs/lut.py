@@ -51,7 +51,7 @@ def encode(weights: Weights, settings: Settings) -> Encoded:
     options, refusal = [], None
     for layout in layouts:
         try:
-            options.append(_find_tables(weights.patterns, layout, width or LUT_MAX_BITS))
+            options.append(find_tables(weights.patterns, layout, width or LUT_MAX_BITS))
         except TflpackError as error:
             refusal = error
     if refusal and not options:
@@ -85,7 +85,7 @@ def _check_axis(axis: int, shape: tuple[int, ...], channels: Channels) -> None:
         )
 
 
-def _find_tables(patterns: Array, channels: Channels, max_bits: int) -> _Tables:
+def find_tables(patterns: Array, channels: Channels, max_bits: int) -> _Tables:
     rows = channels.rows(patterns)
     # Most tensors were never binned, and a glance at one channel shows it.
     if np.count_nonzero(np.diff(np.sort(rows[0, :_FIRST_LOOK]))) >= 1 << max_bits:

@@ -25,6 +25,8 @@ ELEMENT_TYPES: dict[str, tuple[TensorType, ...]] = {
     "lut": _ALL_TYPES,
     "huffman": (TensorType.INT8, TensorType.INT16),
     "prune": _ALL_TYPES,
+    "rans": _ALL_TYPES,
+    "rans-fragments": _ALL_TYPES,
     "cabac": (TensorType.INT8, TensorType.INT16, TensorType.INT32, TensorType.INT64),
 }
 _USES_CHANNELS = ("lut", "prune")
@@ -37,6 +39,11 @@ _FAULTS = {
     lib.TFLPACK_BAD_STREAM: "stream is not valid",
     lib.TFLPACK_NO_WORKSPACE: "tables need more working memory than the header says",
 }
+
+
+def c_name(codec: str) -> str:
+    """A codec's decoder is the function `<name>_decode`, in the file `<name>.c`."""
+    return "tflpack_" + codec.replace("-", "_")
 
 
 def decode(encoded: Encoded, tensor: Tensor, channels: Channels | None = None) -> bytes:
@@ -87,7 +94,7 @@ def decode_into(
         "channels_last": channels.last,
         "zero_points": ffi.from_buffer("int8_t[]", zero_points) if zero_points.any() else ffi.NULL,
     }
-    status = getattr(lib, f"tflpack_{codec}_decode")(ffi.new("tflpack_job *", fields))
+    status = getattr(lib, f"{c_name(codec)}_decode")(ffi.new("tflpack_job *", fields))
     if status != lib.TFLPACK_OK:
         raise TflpackError(f"its {codec} {_FAULTS[status]}. Compress the original model again.")
 

@@ -55,6 +55,13 @@ tflpack_status tflpack_huffman_decode(const tflpack_job *job);
 /* A bitmap of the elements that differ from their channel's zero point, and their values. */
 tflpack_status tflpack_prune_decode(const tflpack_job *job);
 
+/* Static rANS, for every element type. The workspace holds 1540 bytes, or 2820 if the stream
+ * sorts columns into classes. Most damage to the coded symbols shows as TFLPACK_BAD_STREAM. */
+tflpack_status tflpack_rans_decode(const tflpack_job *job);
+
+/* rANS in fragments, each with one of 16 built-in models. Needs no workspace. */
+tflpack_status tflpack_rans_fragments_decode(const tflpack_job *job);
+
 /* DeepCABAC: signed integers, adaptively coded. The workspace holds 232 bytes, and 8 more for
  * each unit of the header's unary length. */
 tflpack_status tflpack_cabac_decode(const tflpack_job *job);

@@ -4,7 +4,24 @@
 
 #include "tflpack_decode.h"
 
-enum { TFLPACK_TYPE_LUT = 0, TFLPACK_TYPE_HUFFMAN = 1, TFLPACK_TYPE_PRUNE = 2 };
+enum {
+  TFLPACK_TYPE_LUT = 0,
+  TFLPACK_TYPE_HUFFMAN = 1,
+  TFLPACK_TYPE_PRUNE = 2,
+  TFLPACK_TYPE_RANS = 128,
+  TFLPACK_TYPE_RANS_FRAGMENTS = 133
+};
+
+/* Out of line, a helper is stored once, and a hot loop has all the registers to itself. */
+#ifdef __GNUC__
+#define TFLPACK_OUT_OF_LINE static __attribute__((noinline))
+#define TFLPACK_IN_LINE static inline __attribute__((always_inline))
+#define TFLPACK_RARELY(condition) __builtin_expect(!!(condition), 0)
+#else
+#define TFLPACK_OUT_OF_LINE static
+#define TFLPACK_IN_LINE static inline
+#define TFLPACK_RARELY(condition) (condition)
+#endif
 
 static inline int tflpack_has_header(const tflpack_job *job, uint8_t type) {
   return job->ancillary_bytes >= TFLPACK_HEADER_BYTES && job->ancillary[0] == type &&
@@ -19,18 +36,22 @@ static inline int tflpack_element_shift(const tflpack_job *job) {
   return -1;
 }
 
-/* Returns count / channels, or 0 if that is not a whole number.
+/* Returns whole / part, or 0 if that is not a whole number.
  * Long division, since some cores have no divider and we link no support library. */
-static inline size_t tflpack_per_channel(const tflpack_job *job) {
-  size_t rest = job->count, quotient = 0;
-  if (job->channels == 0) return 0;
+static inline size_t tflpack_quotient(size_t whole, size_t part) {
+  size_t quotient = 0;
+  if (part == 0) return 0;
   for (int bit = (int)sizeof(size_t) * 8 - 1; bit >= 0; bit--) {
-    if (rest >> bit >= job->channels) {
-      rest -= job->channels << bit;
+    if (whole >> bit >= part) {
+      whole -= part << bit;
       quotient |= (size_t)1 << bit;
     }
   }
-  return rest == 0 ? quotient : 0;
+  return whole == 0 ? quotient : 0;
+}
+
+static inline size_t tflpack_per_channel(const tflpack_job *job) {
+  return tflpack_quotient(job->count, job->channels);
 }
 
 /* Copies by bit pattern, so NaNs and -0.0 come through unchanged. */
