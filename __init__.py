@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from .schema.errors import TflpackError
     from .schema.source import load
     from .targets.estimation import Estimate, estimate
+    from .targets.verification import Verification, verify
 
 # Imported on first use, so that `tflpack --help` does not wait for NumPy.
 _HOMES = {
@@ -28,6 +29,8 @@ _HOMES = {
     "load": "schema.source",
     "Estimate": "targets.estimation",
     "estimate": "targets.estimation",
+    "Verification": "targets.verification",
+    "verify": "targets.verification",
 }
 
 __all__ = [
@@ -37,11 +40,13 @@ __all__ = [
     "Inspection",
     "Interpreter",
     "TflpackError",
+    "Verification",
     "compress",
     "decompress",
     "estimate",
     "inspect",
     "load",
+    "verify",
 ]
 
 

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from ..schema.errors import TflpackError
-from . import compress, decompress, estimate, inspect, run
+from . import compress, decompress, estimate, inspect, run, verify
 from .output import printable
 
 app = typer.Typer(
@@ -20,6 +20,7 @@ app = typer.Typer(
 app.command()(compress.compress)
 app.command()(decompress.decompress)
 app.command()(inspect.inspect)
+app.command()(verify.verify)
 app.command()(estimate.estimate)
 app.command()(run.run)
 
