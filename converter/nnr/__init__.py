@@ -1,0 +1,1 @@
+"""Tensors and whole models to NNR bitstreams, and back."""
