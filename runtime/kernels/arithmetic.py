@@ -23,6 +23,7 @@ from .node import (
     Kernel,
     Node,
     dtype_of,
+    every_value,
     refused,
     require,
     same_quantization,
@@ -58,17 +59,17 @@ def _quantized(node: Node, function: _Binary, *, total: bool = True) -> Kernel:
 
     if output.type is not INT8 or output.count < _TABLE_FROM or not total:
         return elementwise(node, 2, compute)
-    every = np.arange(256).astype(np.int8)
+    every = every_value(output)
     table = compute(every[:, None], every).ravel()
     return elementwise(
         node, 2, lambda a, b: table.take(a.view(np.uint8).astype(np.uint16) << 8 | b.view(np.uint8))
     )
 
 
-def _common_scale(node: Node, precision: Any) -> tuple[Any, Multiplier, Multiplier]:
+def _common_scale(node: Node) -> tuple[float, Multiplier, Multiplier]:
     """Return the scale at which two inputs meet, and the factor that takes each there."""
-    first, second = (precision(scale(node.input(position))) for position in (0, 1))
-    common = precision(2) * max(first, second)
+    first, second = scale(node.input(0)), scale(node.input(1))
+    common = 2 * max(first, second)
     return common, Multiplier(first / common), Multiplier(second / common)
 
 
@@ -81,10 +82,9 @@ def _add_or_subtract(node: Node, *, subtract: bool) -> Kernel:
         return elementwise(node, 2, np.add)
     if output.type in (FLOAT32, INT32):
         return _plain(node, combine)
-    precision: Any = np.float32 if subtract else np.float64
     headroom = 20 if output.type is INT8 else 15
-    common, to_first, to_second = _common_scale(node, precision)
-    total = Multiplier(common / (precision(2**headroom) * precision(scale(output))), below_one=True)
+    common, to_first, to_second = _common_scale(node)
+    total = Multiplier(common / (2**headroom * scale(output)), below_one=True)
     if subtract or output.type is INT16:
         return _quantized(
             node, lambda a, b: total(combine(to_first(a << headroom), to_second(b << headroom)))
@@ -101,7 +101,7 @@ def _multiply(node: Node) -> Kernel:
     if output.type in (FLOAT32, INT32):
         return _plain(node, np.multiply)
     symmetric_if_int16(first, second, output)
-    factor = Multiplier(float(scale(first)) * float(scale(second)) / float(scale(output)))
+    factor = Multiplier(scale(first) * scale(second) / scale(output))
     return _quantized(node, lambda a, b: factor(a * b))
 
 
@@ -135,8 +135,8 @@ def _squared_difference(node: Node) -> Kernel:
         return elementwise(node, 2, lambda a, b: np.square(a - b))
     symmetric_if_int16(first, second, output)
     headroom = 7 if output.type is INT8 else 0
-    common, to_first, to_second = _common_scale(node, np.float64)
-    total = Multiplier(common * common / (4**headroom * float(scale(output))))
+    common, to_first, to_second = _common_scale(node)
+    total = Multiplier(common * common / (4**headroom * scale(output)))
     return _quantized(
         node, lambda a, b: total(np.square(to_first(a << headroom) - to_second(b << headroom)))
     )
@@ -147,8 +147,8 @@ def _prelu(node: Node) -> Kernel:
     node.signature([source, slope, output], (FLOAT32,) * 3, (INT8,) * 3, (INT16, INT8, INT16))
     if output.type is FLOAT32:
         return elementwise(node, 2, lambda x, alpha: np.where(x >= 0, x, x * alpha))
-    positive = Multiplier(float(scale(source)) / float(scale(output)))
-    negative = Multiplier(float(scale(source)) * float(scale(slope)) / float(scale(output)))
+    positive = Multiplier(scale(source) / scale(output))
+    negative = Multiplier(scale(source) * scale(slope) / scale(output))
     return _quantized(node, lambda x, alpha: np.where(x >= 0, positive(x), negative(x * alpha)))
 
 
@@ -160,7 +160,7 @@ def _add_all(node: Node) -> Kernel:
         return elementwise(node, len(inputs), lambda *terms: reduce(np.add, terms))
     same_quantization(*inputs)
     offset, output_offset = zero_point(inputs[0]), zero_point(output)
-    total = Multiplier(2 * float(scale(inputs[0])) / (2**20 * float(scale(output))), below_one=True)
+    total = Multiplier(2 * scale(inputs[0]) / (2**20 * scale(output)), below_one=True)
 
     def add(*terms: Array) -> Array:
         # TFLM starts the sum from one zero point too many.
@@ -176,7 +176,7 @@ def _compare(node: Node, function: _Binary, extra_types: tuple[TensorType, ...])
     kind = node.typed(tensors, FLOAT32, INT32, INT64, INT8, *extra_types)
     if kind is not INT8:
         return elementwise(node, 2, function)
-    every = np.arange(256).astype(np.int8).astype(np.int64)
+    every = every_value(tensors[0])
     first, second = (
         Multiplier(scale(t), below_one=True)((every - zero_point(t)) << 8) for t in tensors
     )

@@ -38,11 +38,6 @@ _TYPES = ((FLOAT32,) * 3, (INT8,) * 3, (INT16, INT8, INT16))
 _INT4_TYPES = (INT8, INT4, INT8)
 
 
-def tensor_multiplier(source: Tensor, weights: Tensor, output_scale: Any) -> Multiplier:
-    """Return the factor for weights with one scale, whose product TFLM takes in float32."""
-    return Multiplier(float(scale(source) * scale(weights)) / float(output_scale))
-
-
 def _channel_multiplier(source: Tensor, weights: Tensor, output: Tensor, count: int) -> Multiplier:
     each, q = scales(weights).astype(np.float64), weights.quantization
     assert q is not None
@@ -50,7 +45,7 @@ def _channel_multiplier(source: Tensor, weights: Tensor, output: Tensor, count: 
         each.size == 1 or (each.size == count and weights.shape[q.axis :][:1] == (count,)),
         f"its weights have {each.size} scales along axis {q.axis}, for {count} channels",
     )
-    return Multiplier(float(scale(source)) * each / float(scale(output)))
+    return Multiplier(scale(source) * each / scale(output))
 
 
 def _bias(node: Node, position: int, channels: int, *int16_types: TensorType) -> Array:
@@ -189,14 +184,12 @@ def _fully_connected(node: Node) -> Kernel:
     multiplier, weights_offset, offsets = None, 0, (0, 0)
     if source.type is not FLOAT32:
         offsets = zero_point(source), zero_point(output)
+        multiplier = _channel_multiplier(source, matrix, output, channels)
         if scales(matrix).size == 1:
             _check_bias_scale(node)
-            multiplier = tensor_multiplier(source, matrix, scale(output))
             weights_offset = zero_point(matrix)
         elif matrix.type is INT4:
             raise refused("its INT4 weights have a scale for each channel")
-        else:
-            multiplier = _channel_multiplier(source, matrix, output, channels)
     weights, bias = node.values(1)[:, None, None], _bias(node, 2, channels, INT64, INT32)
     if weights_offset:
         weights = weights.astype(np.int16) - weights_offset
@@ -207,8 +200,8 @@ def _fully_connected(node: Node) -> Kernel:
 def _check_bias_scale(node: Node) -> None:
     if bias := node.operator.input(2):
         found = float(scales(bias)[0]) if bias.is_quantized else 0.0
-        product = float(scale(node.input(0))) * float(scale(node.input(1)))
-        if abs(product - found) / float(scale(node.output)) > 0.02:
+        product = scale(node.input(0)) * scale(node.input(1))
+        if abs(product - found) / scale(node.output) > 0.02:
             raise refused(f"its bias has scale {found:.4g} where {product:.4g} is due")
 
 
@@ -258,7 +251,7 @@ def _batch_matmul(node: Node) -> Kernel:
     multiplier, offsets = None, [0, 0, 0]
     if kind is not FLOAT32:
         symmetric_if_int16(left, right, output)
-        multiplier = tensor_multiplier(left, right, scale(output))
+        multiplier = Multiplier(scale(left) * scale(right) / scale(output))
         offsets = [zero_point(tensor) for tensor in (left, right, output)]
     no_bias = np.zeros((), np.int64 if multiplier else np.float32)
     finish = _finisher(node, no_bias, multiplier, kind is INT16, offsets[2])

@@ -55,6 +55,12 @@ def limits(tensor: Tensor) -> tuple[int, int]:
     return int(info.min), int(info.max)
 
 
+def every_value(tensor: Tensor) -> Array:
+    """Return all values of an 8- or 16-bit tensor as int64, in the order of their bits."""
+    dtype = dtype_of(tensor)
+    return np.arange(256**dtype.itemsize).astype(dtype).astype(np.int64)
+
+
 def scales(tensor: Tensor) -> Array:
     q = tensor.quantization
     if q is None or not tensor.is_quantized:
@@ -63,9 +69,8 @@ def scales(tensor: Tensor) -> Array:
     return q.scale
 
 
-def scale(tensor: Tensor) -> np.float32:
-    """Return the scale as a float32, since TFLM does some of its arithmetic in that type."""
-    first = np.float32(scales(tensor)[0])
+def scale(tensor: Tensor) -> float:
+    first = float(scales(tensor)[0])
     require(first > 0, "a scale is 0")
     return first
 

@@ -40,13 +40,13 @@ def _gaps(values: Array) -> Any:
 
 
 def _check_output(node: Node, step: float, zero: int, tolerance: float = 0.0) -> None:
-    if zero_point(node.output) != zero or abs(float(scale(node.output)) / step - 1) > tolerance:
+    if zero_point(node.output) != zero or abs(scale(node.output) / step - 1) > tolerance:
         raise refused(f"its output does not have scale 1/{1 / step:.0f} and zero point {zero}")
 
 
 def _exponentials(node: Node, beta: float) -> tuple[Multiplier, int, Array]:
     """Return the factor to Q5.26, the widest gap that counts, and e^-gap for each int8 gap."""
-    real = beta * float(scale(node.input(0))) * 2**26
+    real = beta * scale(node.input(0)) * 2**26
     if not 1 < real < 2**30:
         raise refused(f"beta times its input's scale is {real / 2**26:.3g}")
     factor, gaps = Multiplier(real), np.arange(256)
@@ -120,7 +120,7 @@ def _softmax16_tables() -> tuple[Callable[[Array], Any], Callable[[Array], Any]]
 def _softmax16(node: Node, beta: float) -> Kernel:
     symmetric_if_int16(node.input(0))
     _check_output(node, 2**-15, 0, 0.001)
-    factor = Multiplier(float(scale(node.input(0))) * beta / (10 / 65535))
+    factor = Multiplier(scale(node.input(0)) * beta / (10 / 65535))
     exponential, one_over_one_plus = _softmax16_tables()
 
     def run(x: Array, *_: Array) -> Array:

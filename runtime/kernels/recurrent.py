@@ -11,7 +11,6 @@ from ...schema.graph import Tensor
 from ...schema.tensor_types import Array
 from ._native import ffi, lib
 from .fixed_point import Multiplier, clamp
-from .linear import tensor_multiplier
 from .node import (
     FLOAT32,
     INT8,
@@ -134,7 +133,9 @@ def _integer_lstm(node: Node, units: int) -> _Sequence:
     if any(scales(node.input(at)).size > 1 for at in (*_WEIGHTS, *_RECURRENT)):
         raise refused("its weights have a scale for each channel")
     factors = {
-        at: tensor_multiplier(source if at in _WEIGHTS else hidden, node.input(at), _GATE_SCALE)
+        at: Multiplier(
+            scale(source if at in _WEIGHTS else hidden) * scale(node.input(at)) / _GATE_SCALE
+        )
         for at in (*_WEIGHTS, *_RECURRENT)
     }
     for factor in factors.values() if wide else ():
@@ -146,7 +147,7 @@ def _integer_lstm(node: Node, units: int) -> _Sequence:
         for part in (_WEIGHTS, _RECURRENT)
     )
     bias = np.concatenate([node.values(at) for at in _BIASES])
-    cell_scale, clip = float(scale(cell)), node.option("cell_clip")
+    cell_scale, clip = scale(cell), node.option("cell_clip")
     power = round(math.log2(cell_scale))
     require(-30 <= power <= 0, f"its cell state has scale {cell_scale:.3g}")
     limit = int(min(clip / cell_scale, 32767)) if clip > 0 else None
@@ -163,7 +164,7 @@ def _integer_lstm(node: Node, units: int) -> _Sequence:
         recurrent=[parts(factors[at]) for at in _RECURRENT],
         forget=parts(Multiplier(_ACTIVATED_SCALE)),
         update=parts(Multiplier(_ACTIVATED_SCALE**2 / cell_scale)),
-        output=parts(Multiplier(_ACTIVATED_SCALE**2 / float(scale(hidden)))),
+        output=parts(Multiplier(_ACTIVATED_SCALE**2 / scale(hidden))),
         activation=[sigmoid, sigmoid, _curve(tanh16, -12), sigmoid],
         cell_tanh=_curve(tanh16, power),
         cell_low=-32768 if limit is None else -limit,

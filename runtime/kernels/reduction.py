@@ -91,7 +91,7 @@ def _sum(node: Node, *, mean: bool) -> Kernel:
     as_rows, count = _as_rows(node)
     if kind is FLOAT32:  # `cumsum` adds in TFLM's order, which `sum` does not.
         return lambda x, *_: as_rows(x).cumsum(1)[:, -1] / np.float32(count if mean else 1)
-    factor = Multiplier(float(scale(source)) / float(scale(output)))
+    factor = Multiplier(scale(source) / scale(output))
     mantissa, shift = int(factor.mantissa), int(factor.shift)
     if mean:
         bits = min(count.bit_length() - 1, 31 + shift)
@@ -136,7 +136,7 @@ def _cumulative_sum(node: Node) -> Kernel:
 
     if kind is FLOAT32:
         return lambda x, *_: accumulate(x)
-    total = Multiplier(2 * float(scale(source)) / (2**20 * float(scale(output))), below_one=True)
+    total = Multiplier(2 * scale(source) / (2**20 * scale(output)), below_one=True)
     zero, offset = zero_point(source), zero_point(output)
 
     def run(x: Array, *_: Array) -> Array:

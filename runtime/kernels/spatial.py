@@ -102,6 +102,7 @@ def _resize_bilinear(node: Node) -> Kernel:
 
     def neighbours(old: int, new: int, step: tuple[int, int]) -> list[tuple[Array, Array]]:
         """Return the two inputs beside each output, with their weights; integer ones of 1024."""
+        at: Array
         if is_float:
             one, half = 1, np.float32(centred / 2)
             at = (np.arange(new, dtype=np.float32) + half) * np.float32(step[0] / step[1]) - half

@@ -23,6 +23,7 @@ from .node import (
     Kernel,
     Node,
     dtype_of,
+    every_value,
     limits,
     refused,
     round_away,
@@ -57,10 +58,8 @@ def quantize(values: Array, tensor: Tensor) -> Array:
 
 def _tabulated(node: Node, rule: _Rule) -> Kernel:
     source, output = node.input(0), node.output
-    dtype = dtype_of(source)
-    index_type = np.dtype(f"u{dtype.itemsize}")
-    every = np.arange(256**dtype.itemsize).astype(dtype).astype(np.int64)
-    table = rule(node, every - zero_point(source))
+    index_type = np.dtype(f"u{dtype_of(source).itemsize}")
+    table = rule(node, every_value(source) - zero_point(source))
     if output.type is not FLOAT32:
         table = clamp(table, *limits(output))
     table = table.astype(dtype_of(output))
@@ -92,13 +91,13 @@ def _relu(node: Node, x: Array) -> Any:
 
 def _relu6(node: Node, x: Array) -> Any:
     source = node.input(0)  # TFLM does not rescale to the output.
-    return clamp(x, 0, int(round_away(min(np.float32(6) / scale(source), 1e9)))) + zero_point(
+    return clamp(x, 0, int(round_away(min(np.float32(6 / scale(source)), 1e9)))) + zero_point(
         source
     )
 
 
 def _leaky_relu(node: Node) -> Kernel:
-    alpha = np.float32(node.option("alpha"))
+    alpha = float(node.option("alpha"))
 
     def rule(node: Node, x: Array) -> Any:
         slope = Multiplier(scale(node.input(0)) * abs(alpha) / scale(node.output))
@@ -122,16 +121,16 @@ def _float_elu(x: Array) -> Array:
 def _elu(node: Node, x: Array) -> Any:
     real = scale(node.input(0)) * x.astype(np.float32)
     real = np.where(real < 0, exp(real) - np.float32(1), real)
-    return round_away(real * (np.float32(1) / scale(node.output))) + zero_point(node.output)
+    return round_away(real * np.float32(1 / scale(node.output))) + zero_point(node.output)
 
 
 def _hard_swish(node: Node, x: Array) -> Any:
     def times(values: Array, factor: Multiplier) -> Any:
         return (values * min((int(factor.mantissa) + (1 << 15)) >> 16, 0x7FFF) + (1 << 14)) >> 15
 
-    fine_scale = scale(node.input(0)) / np.float32(128)
+    fine_scale = scale(node.input(0)) / 128
     to_output = Multiplier(fine_scale / scale(node.output))
-    to_gate = Multiplier(fine_scale / np.float32(3 / 32768))
+    to_gate = Multiplier(fine_scale / (3 / 32768))
     if to_output.shift > 0:
         raise refused("its output scale is under 1/128 of its input's")
     fine, shift = x << 7, int(to_gate.shift)
@@ -146,7 +145,7 @@ def _hard_swish(node: Node, x: Array) -> Any:
 
 def _saturating(node: Node, x: Array, curve: _Function) -> Any:
     """Apply a curve on Q4.27, which is flat from 15 on."""
-    factor = Multiplier(float(scale(node.input(0))) * 2**27)
+    factor = Multiplier(scale(node.input(0)) * 2**27)
     radius = math.floor(15 * 2.0 ** (27 - int(factor.shift)))
     return np.select([x <= -radius, x >= radius], [-128, 127], curve(factor(x)))
 
@@ -169,7 +168,7 @@ def _curve16(node: Node, x: Array, curve: Callable[..., Array], exact: tuple[int
     power = math.log2(scale(node.input(0))) + 12
     if abs(power - round(power)) < 1e-3 and round(power) in exact:
         return curve(x, 3 << round(power), 0)
-    multiplier, shift = min(float(scale(node.input(0))) * 4096 * 3, 2**31 - 1), 0
+    multiplier, shift = min(scale(node.input(0)) * 4096 * 3, 2**31 - 1), 0
     while multiplier <= 32767 / 2 and shift <= 30:
         multiplier, shift = multiplier * 2, shift + 1
     return curve(x, int(multiplier), shift)
@@ -177,7 +176,7 @@ def _curve16(node: Node, x: Array, curve: Callable[..., Array], exact: tuple[int
 
 def _rsqrt(node: Node) -> Kernel:
     def rule(node: Node, x: Array) -> Any:
-        factor = Multiplier(1 / float(np.sqrt(scale(node.input(0))) * scale(node.output)))
+        factor = Multiplier(1 / (math.sqrt(scale(node.input(0))) * scale(node.output)))
         mantissa, shift = fixed_point.inverse_sqrt(np.maximum(x, 0))
         root = rescale(np.int64(1), mantissa, shift + 20)
         result = rescale(root, factor.mantissa, factor.shift - 20) + zero_point(node.output)
@@ -209,7 +208,7 @@ def _quantize(node: Node) -> Kernel:
     if source.type is FLOAT32:
         quantize(np.zeros(1), output)  # Checks the output's parameters now.
         return lambda x, *_: quantize(x, output)
-    factor, offset = Multiplier(float(scale(source)) / float(scale(output))), zero_point(output)
+    factor, offset = Multiplier(scale(source) / scale(output)), zero_point(output)
     if source.type is not INT32:
         return _tabulated(node, lambda _, x: factor(x) + offset)
     zero, bounds, dtype = zero_point(source), limits(output), dtype_of(output)
@@ -220,13 +219,12 @@ def _dequantize(node: Node) -> Kernel:
     source = node.input(0)
     node.signature([source, node.output], *[(kind, FLOAT32) for kind in (INT8, INT16, UINT8)])
     node.produces(source.shape)
-    return _tabulated(node, lambda _, x: x * float(scale(source)))
+    return _tabulated(node, lambda _, x: x * scale(source))
 
 
 def _cast(node: Node) -> Kernel:
-    numbers = INT8, INT16, INT32, TensorType.UINT32, FLOAT32
-    node.typed([node.input(0)], *numbers, BOOL)
-    node.typed([node.output], *numbers)
+    for tensor in (node.input(0), node.output):
+        node.typed([tensor], INT8, INT16, INT32, TensorType.UINT32, FLOAT32, BOOL)
     node.produces(node.input(0).shape)
     dtype = dtype_of(node.output)
     return lambda x, *_: x.astype(dtype)

@@ -1,5 +1,10 @@
 """The emulator's two paths, fed as `oracles.tflm_outputs` feeds the real interpreter."""
 
+import faulthandler
+import os
+import pickle
+import warnings
+
 import numpy as np
 
 import tflpack
@@ -44,3 +49,37 @@ def assert_matches_tflm(data, steps, tolerance=2e-6, arena_size=1 << 20):
     ours = batched(data, steps)
     assert_same(stepped(data, steps), ours)
     assert_same(ours, stacked(oracles.tflm_outputs(data, steps, arena_size=arena_size)), tolerance)
+
+
+def tflm_in_child(jobs):
+    """Return TFLM's outputs for each (model, steps); None where it refuses the model or aborts."""
+    oracles.tflm_runtime()
+    results = []
+    while len(results) < len(jobs):
+        reader, writer = os.pipe()
+        with warnings.catch_warnings(action="ignore"):  # About forking beside BLAS's threads.
+            child = os.fork()
+        if child == 0:
+            _answer(jobs[len(results) :], writer)
+        os.close(writer)
+        with os.fdopen(reader, "rb") as pipe:
+            while pipe.peek(1):
+                results.append(pickle.load(pipe))
+        if os.waitpid(child, 0)[1]:
+            results.append(None)
+    return results
+
+
+def _answer(jobs, writer):
+    status = 1
+    try:
+        faulthandler.disable()
+        for job in jobs:
+            try:
+                outputs = stacked(oracles.tflm_outputs(*job, arena_size=1 << 20))
+            except RuntimeError:
+                outputs = None
+            os.write(writer, pickle.dumps(outputs))
+        status = 0
+    finally:
+        os._exit(status)
