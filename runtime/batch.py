@@ -11,10 +11,10 @@ import numpy as np
 
 from ..schema.containers import container_of
 from ..schema.errors import TflpackError, about
-from ..schema.graph import Model, Operator, Subgraph, Tensor, describe
+from ..schema.graph import Model, Operator, Subgraph, Tensor, describe, describe_operator
 from ..schema.tensor_types import Array, TensorType
 from .decoders import decode
-from .execution import CONTROL, Execution
+from .execution import CONTROL, Execution, refusals
 from .expand import expand
 from .kernels import STREAMING, check_tensor
 from .kernels.node import dtype_of
@@ -29,6 +29,9 @@ def decoded_as_on_device(model: Model) -> Model:
     """Return the plain graph that TFLM computes with, even where it misreads a table."""
     if container_of(model) is None:
         return model
+    for subgraph, index, fault in refusals(model)[:1]:  # The plain graph might not show it.
+        operator = model.subgraphs[subgraph].operators[index]
+        raise TflpackError(f"{describe_operator(subgraph, index, operator)}: {fault}")
     expansion = expand(model)
     for subgraph, index, tensor in expansion.model.tensors():
         if tensor in expansion.misread_by_tflm:

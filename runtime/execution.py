@@ -11,6 +11,7 @@ import numpy as np
 from ..schema.containers import is_decode
 from ..schema.errors import TflpackError, about
 from ..schema.graph import Model, Operator, Subgraph, Tensor, describe_operator
+from ..schema.operators import decodes_value_table
 from ..schema.tensor_types import Array, TensorType
 from . import kernels
 from .arena.buffers import ResourceKey
@@ -32,13 +33,29 @@ def refusals(model: Model) -> list[tuple[int, int, str]]:
     found = []
     for subgraph, index, operator in _operators(model):
         try:
-            if operator.kind in CONTROL:
-                _check_control(model, operator)
-            elif operator.kind in kernels.BUILDERS:
-                kernels.prepare(operator)
+            if operator.kind in CONTROL or operator.kind in kernels.BUILDERS:
+                _prepared(model, operator)
         except TflpackError as error:
             found.append((subgraph, index, str(error)))
     return found
+
+
+def undecoded_input() -> TflpackError:
+    return TflpackError(
+        "TFLM would take the indices of a compressed tensor for its values. "
+        "Compress the original model with --container decode."
+    )
+
+
+def _prepared(model: Model, operator: Operator) -> kernels.Prepared | None:
+    """Check an operator as AllocateTensors would, and return its kernel if it has one."""
+    for position, tensor in enumerate(operator.inputs):
+        if tensor and tensor.value_table and not decodes_value_table(operator, position):
+            raise undecoded_input()
+    if operator.kind in CONTROL:
+        _check_control(model, operator)
+        return None
+    return None if is_decode(operator) else kernels.prepare(operator)
 
 
 def _operators(model: Model) -> Iterator[tuple[int, int, Operator]]:
@@ -90,7 +107,7 @@ class Execution:
     def __init__(self, model: Model, operators: Sequence[Operator], given: Collection[Tensor]):
         self.model = model
         self.values: dict[Tensor, Array] = {}
-        self._kernels: dict[Operator, kernels.Prepared] = {}
+        self._kernels: dict[Operator, kernels.Prepared | None] = {}
         self._labels = {op: describe_operator(at, index, op) for at, index, op in _operators(model)}
         self._variables: list[Tensor] = []
         self._handles: list[ResourceKey] = []
@@ -114,15 +131,13 @@ class Execution:
                 for tensor in operator.inputs:
                     if tensor and tensor not in written:
                         self.add_source(tensor)
-                if operator.kind in CONTROL:
-                    _check_control(self.model, operator)
-                    self._declare_resource(operator)
-                elif not is_decode(operator):
-                    inputs = [
-                        replace(t, data=None) if t and t.data and t in written else t
-                        for t in operator.inputs
-                    ]
-                    self._kernels[operator] = kernels.prepare(replace(operator, inputs=inputs))
+                # A tensor that is written to is no constant, whatever the file holds for it.
+                inputs = [
+                    replace(t, data=None) if t and t.data and t in written else t
+                    for t in operator.inputs
+                ]
+                self._kernels[operator] = _prepared(self.model, replace(operator, inputs=inputs))
+                self._declare_resource(operator)
                 for tensor in operator.outputs:
                     kernels.check_tensor(tensor)
             written.update(operator.outputs)
@@ -135,6 +150,8 @@ class Execution:
     def add_outputs(self, graph: Subgraph) -> None:
         written = {*graph.inputs, *(t for operator in graph.operators for t in operator.outputs)}
         for tensor in graph.outputs:
+            if tensor.value_table:
+                raise undecoded_input()
             if tensor not in written:
                 self.add_source(tensor)
 
@@ -188,7 +205,7 @@ class Execution:
                     raise TflpackError(f"{self._labels[operator]}: {error}") from None
 
     def step(self, operator: Operator) -> None:
-        kernel = self._kernels.get(operator)
+        kernel = self._kernels[operator]
         if kernel is None:
             self._control(operator)
             return

@@ -9,12 +9,11 @@ from numpy.typing import ArrayLike
 from ..schema import containers
 from ..schema.errors import TflpackError, about
 from ..schema.graph import Model, Operator, Tensor
-from ..schema.operators import decodes_value_table
 from ..schema.source import ModelSource, graph_of, load
 from ..schema.tensor_types import Array
 from .arena import ArenaPlan, Buffer, Region, plan_arena
 from .decoders import decode_into
-from .execution import CONTROL, Execution
+from .execution import CONTROL, Execution, undecoded_input
 from .kernels.node import MAX_TENSOR_BYTES, dtype_of
 from .samples import check_fit, encode
 
@@ -150,11 +149,8 @@ class ArenaExecution(Execution):
         if tensor.value_table is None:
             return super().load(tensor, operator)
         space = self._plan.decode_space(operator, tensor)
-        if space is None or not decodes_value_table(operator, operator.inputs.index(tensor)):
-            raise TflpackError(
-                "TFLM's kernel would take the indices of a compressed input for values. "
-                "Compress the original model with --container decode."
-            )
+        if space is None:
+            raise undecoded_input()
         decode_into(self._bytes[space], containers.metadata_encoding(tensor), tensor)
         return self._bytes[space].view(dtype_of(tensor)).reshape(1, *tensor.shape)
 

@@ -48,6 +48,15 @@ def test_every_layer_matches_tflm(name):
         emulation.assert_same([values[at] for values in ours], theirs)
 
 
+def test_an_lstm_matches_tflm_over_a_long_stream_that_fades():
+    data = needs.shared_model("dtln_lstm_int8")
+    loud = graphs.random_steps(graph_of(load(data)), 100)
+    steps = [
+        [(x * 0.95**at - 128 * (1 - 0.95**at)).astype(np.int8)] for at, (x,) in enumerate(loud)
+    ]
+    emulation.assert_matches_tflm(data, steps)
+
+
 def test_a_lacking_operator_is_named():
     data = needs.shared_model("person_detect_vela")
     assert missing_kernels(graph_of(load(data))) == ["ethos-u"]
