@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from flatbuffers.number_types import Int32Flags
 from tflite.Model import Model as RawModel
 
 from ...schema.containers import is_decode
@@ -54,10 +55,9 @@ def _unplanned_calls(raw: RawModel) -> Iterator[str]:
     """TFLM's memory planner reads only the newer of an operator's two code fields."""
     numbers = member_numbers("BuiltinOperator")
     for code in map(raw.OperatorCodes, range(raw.OperatorCodesLength())):
+        newer = code._tab.GetSlot(_BUILTIN_CODE_FIELD, 0, Int32Flags)
         for kind in "IF", "WHILE":
-            if code.DeprecatedBuiltinCode() == numbers[kind] and not code._tab.Offset(
-                _BUILTIN_CODE_FIELD
-            ):
+            if code.DeprecatedBuiltinCode() == numbers[kind] > newer:
                 yield (
                     f"{kind} has only its deprecated code, so TFLM lets the tensors of its "
                     f"subgraphs overwrite others. {_REWRITE}"

@@ -52,7 +52,7 @@ class Trial:
         self._correct: Counter[Subject] = Counter()
         self.count = self.wheel_count = 0
 
-    def accuracy(self, subject: Subject | None) -> float | None:
+    def accuracy(self, subject: Subject) -> float | None:
         return self._correct[subject] / self.count if subject in self._correct else None
 
     def run(
