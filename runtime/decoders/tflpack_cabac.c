@@ -1,8 +1,6 @@
 #include "tflpack_cabac_model.h"
 #include "tflpack_internal.h"
 
-enum { TFLPACK_TYPE_CABAC = 129 };
-
 typedef struct {
   const uint8_t *stream;
   size_t stream_bytes;

@@ -56,10 +56,10 @@ def test_every_form_records_its_codec_and_the_same_checksum(codec, container):
     assert record_problems(expand(read_model(data))) == []
 
 
-@pytest.mark.parametrize("name", ["micro_speech", "kws_dscnn_int8"])
-def test_a_lossless_record_adds_few_bytes(name):
+@pytest.mark.parametrize(("name", "limit"), [("micro_speech", 80), ("vww_mobilenet_int8", 128)])
+def test_a_lossless_record_adds_few_bytes(name, limit):
     data = tflpack.compress(needs.shared_model(name), smallest=True).data
-    assert 0 < len(data) - len(write_model(with_record(read_model(data), None))) <= 80
+    assert 0 < len(data) - len(write_model(with_record(read_model(data), None))) <= limit
 
 
 def test_it_is_left_out_where_it_would_undo_the_saving():
@@ -96,6 +96,15 @@ def test_damage_never_gets_a_fresh_checksum(rewrite):
         with pytest.raises(tflpack.TflpackError, match=problem):
             rewrite(flipped(data, content))
         assert problem in tflpack.inspect(flipped(data, content)).warnings[0]
+
+
+@pytest.mark.parametrize("codec", ["lut", "huffman", "prune", "cabac"])
+def test_verify_finds_a_flipped_weight_bit_with_no_original(codec):
+    data = tflpack.compress(PLAIN, codec=codec).data
+    (encoded,) = expand(read_model(data)).encodings.values()
+    assert tflpack.verify(data).ok
+    assert "checksum" in tflpack.verify(flipped(data, BIAS.tobytes())).problems[0]
+    assert not tflpack.verify(flipped(data, encoded.stream[99:199])).ok
 
 
 def test_an_edit_to_a_plain_model_goes_on_record():
