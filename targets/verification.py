@@ -81,7 +81,7 @@ def verify(
     if comparer and reference:
         intended = lossy or _records_more_changes(graph, reference.graph)
         comparison = comparer.result(trial.accuracy(reference), intended, findings)
-    seeded = trial.count > 0 and dataset is None
+    seeded = trial.count > 0 and data is None
     if seeded:
         findings.warnings.append(
             "it was run on seeded random inputs, which saturate many layers and so prove little "

@@ -107,6 +107,9 @@ def _input_faults(operator: Operator, written: set[Tensor], decoded: set[Tensor]
 
 
 def _doubts(operator: Operator, decoded: set[Tensor], fresh: set[Tensor]) -> Iterator[str]:
+    paddings = operator.input(2)
+    if operator.kind == "SPACE_TO_BATCH_ND" and paddings and any(paddings.data or b""):
+        yield "TFLM pads with whatever the arena held at start-up, not with the zero point."
     for position, tensor in enumerate(operator.inputs):
         if tensor not in decoded:
             continue

@@ -24,7 +24,7 @@ class Samples:
         computed = sum(tensor.dense_bytes for tensor in main.tensors if not tensor.is_constant)
         affordable = _HEAD_MACS // max(inference_macs(plain), 1), _HEAD_BYTES // max(computed, 1)
         count = max(1, min(_MAX_HEAD, *affordable))
-        self._dataset = dataset
+        self._dataset, self.seeded = dataset, dataset is None
         self._output_bytes = sum(tensor.dense_bytes for tensor in main.outputs)
         self.head = dataset.head(count) if dataset else _seeded(main.inputs, count)
         self.head_count = len(self.head.inputs[0]) if main.inputs else 1

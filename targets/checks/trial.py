@@ -38,11 +38,17 @@ class _ModelFailedError(Exception):
     """Sets a fault of a model apart from one of the data, which is bad input."""
 
 
+class _NoiseRefusedError(Exception):
+    """Seeded inputs need not suit a model: it may divide by them, or take their root."""
+
+
 @contextmanager
-def _running(subject: Subject) -> Iterator[None]:
+def _running(subject: Subject, on_noise: bool = False) -> Iterator[None]:
     try:
         yield
     except TflpackError as error:
+        if on_noise:
+            raise _NoiseRefusedError(error) from None
         raise _ModelFailedError(f"{subject.label} fails when run: {error}") from None
 
 
@@ -75,11 +81,13 @@ class Trial:
             else:
                 self._emulate(samples, wanted, comparer)
                 if comparer:
-                    with _running(model):
+                    with _running(model, samples.seeded):
                         comparer.compare_layers(samples.head.inputs)
                 self._hold_against_wheel(samples, model)
         except WheelUnavailableError as reason:
             self._findings.warnings.append(f"the real TFLM interpreter was not run: {reason}.")
+        except _NoiseRefusedError as error:
+            self._findings.warnings.append(f"it needs --data, as seeded inputs stop it: {error}")
         except _ModelFailedError as error:
             self._findings.problems.append(str(error))
 
@@ -92,7 +100,7 @@ class Trial:
                 evaluators[subject] = Evaluator(subject.plain, subject.main.inputs, tensors)
         for batch in samples.batches():
             for subject, evaluator in evaluators.items():
-                with _running(subject):
+                with _running(subject, samples.seeded):
                     results[subject] = evaluator(batch.inputs)
             self._tally(batch, results, comparer)
 

@@ -14,7 +14,8 @@ from support.kernel_zoo import F32, I8, single, value
 from tflpack.runtime.arena import Region, plan_arena
 from tflpack.runtime.arena.builtin_kernels import BUILTIN_KERNELS
 from tflpack.runtime.arena.reference import reference_needs
-from tflpack.schema.containers import OWN_DECODE_OPERATOR, is_decode
+from tflpack.schema.containers import OWN_DECODE_OPERATOR, is_decode, place
+from tflpack.schema.encoding import Encoded, header
 from tflpack.schema.graph import Model
 from tflpack.schema.reader import read_model
 from tflpack.schema.tensor_types import TensorType
@@ -87,6 +88,18 @@ def sparse_layer(codec):
 @pytest.mark.parametrize("codec", ["lut", "huffman", "prune"])
 def test_each_stock_decoder_matches_the_wheel(codec, capfd):
     assert_like_the_wheel(sparse_layer(codec), capfd)
+
+
+def test_our_decode_operator_borrows_the_largest_workspace():
+    layer = kernel_zoo.weighted("CONV_2D")
+    model = single(layer)
+    encodings = {
+        tensor: Encoded(bytes(4), header("cabac", workspace_bytes=size))
+        for tensor, size in zip(layer.inputs[1:], (300, 700), strict=True)
+    }
+    place(model, encodings, "decode")
+    plan, decode = plan_arena(model), model.subgraphs[0].operators[0]
+    assert [(b.size, b.first, b.last) for b in plan.scratch[decode]] == [(700, 1, 1)]
 
 
 def test_our_decode_operator_keeps_no_state_and_uses_alternate_memory():

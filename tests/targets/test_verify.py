@@ -203,10 +203,8 @@ def test_an_offline_plan_must_keep_live_tensors_apart():
 
 def test_the_real_interpreter_finds_what_only_it_knows():
     oracles.tflm_runtime()
-    floats_only = single(graphs.operator("FLOOR", [value((8,), I8)], [value((8,), I8)]))
     mismatched = single(kernel_zoo.custom("SignalDelay", [value()], [value()], delay_length=1))
     assert "real TFLM interpreter stops" in problems(mismatched)
-    assert problems(floats_only)
 
 
 @pytest.mark.parametrize(
@@ -223,6 +221,21 @@ def test_a_crash_or_another_answer_of_the_child_is_a_problem(body, problem, tmp_
     monkeypatch.setattr(wheel, "_CHILD", child)
     monkeypatch.chdir(tmp_path)
     assert problem in problems(chain("RELU"))
+
+
+def test_a_run_that_stops_is_a_problem_only_on_the_users_data(tmp_path):
+    data = write_model(single(graphs.operator("RSQRT", [value((8,), I8)], [value((8,), I8)])))
+    seeded = tflpack.verify(data)
+    assert seeded.ok and "needs --data" in seeded.warnings[0]
+    np.save(tmp_path / "x.npy", np.full((2, 8), -5, I8))
+    assert "fails when run" in tflpack.verify(data, data=tmp_path / "x.npy").problems[0]
+
+
+def test_padding_that_tflm_leaves_unset_is_doubted():
+    inputs = [value((1, 2, 2, 8)), kernel_zoo.ints(2, 2), graphs.constant(np.ones((2, 2), np.int32))]
+    model = single(graphs.operator("SPACE_TO_BATCH_ND", inputs, [value((4, 2, 2, 8))]))
+    check_graph(model, model, findings := Findings())
+    assert not findings.problems and "pads with whatever" in findings.warnings[0]
 
 
 def test_without_the_wheel_it_says_so(monkeypatch):

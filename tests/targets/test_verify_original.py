@@ -1,5 +1,6 @@
 """verify with an original to compare with."""
 
+import contextlib
 import random
 from dataclasses import replace
 
@@ -176,3 +177,14 @@ def test_the_command_reports_accuracy(tmp_path):
     tflpack.compress(model, tmp_path / "small.tflite")
     text = command("verify", tmp_path / "small.tflite", "--original", model, "--data", data).stdout
     assert "no difference" in text and "Accuracy" in text and text.endswith(": ok\n")
+
+
+def test_damage_anywhere_gives_a_verdict_or_a_clear_error(no_wheel):
+    original, rng, verdicts = needs.shared_model("hello_world_int8"), random.Random(0), set()
+    for _ in range(150):
+        damaged = bytearray(original)
+        damaged[rng.randrange(len(damaged))] ^= 1 << rng.randrange(8)
+        with contextlib.suppress(tflpack.TflpackError):
+            verdicts.add(tflpack.verify(damaged, original=original).ok)
+            tflpack.estimate(damaged)
+    assert verdicts == {True, False}
