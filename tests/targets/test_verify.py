@@ -232,7 +232,11 @@ def test_a_run_that_stops_is_a_problem_only_on_the_users_data(tmp_path):
 
 
 def test_padding_that_tflm_leaves_unset_is_doubted():
-    inputs = [value((1, 2, 2, 8)), kernel_zoo.ints(2, 2), graphs.constant(np.ones((2, 2), np.int32))]
+    inputs = [
+        value((1, 2, 2, 8)),
+        kernel_zoo.ints(2, 2),
+        graphs.constant(np.ones((2, 2), np.int32)),
+    ]
     model = single(graphs.operator("SPACE_TO_BATCH_ND", inputs, [value((4, 2, 2, 8))]))
     check_graph(model, model, findings := Findings())
     assert not findings.problems and "pads with whatever" in findings.warnings[0]
