@@ -1,7 +1,7 @@
 """DeepCABAC, the adaptive binary arithmetic coder of the NNR working draft.
 
-It stores no tables and follows statistics that drift, so it wins on small tensors and on those
-with dead channels. It is slow to decode: several binary decisions for each value.
+It stores no tables and follows statistics that drift, so it beats static codes on a few
+tensors. It is slow to decode: several binary decisions for each value.
 A stream is the draft's INT32 payload. See docs/formats/cabac.md.
 """
 
