@@ -19,8 +19,8 @@ from .expand import expand
 from .kernels import STREAMING, check_tensor
 from .kernels.node import dtype_of
 
-# Samples go through the graph in chunks whose largest tensor stays in a core's cache.
-_CHUNK_BYTES = 1 << 20
+# Samples go through the graph in chunks: large enough to hide Python, small enough for the caches.
+_CHUNK_BYTES = 2 << 20
 _ALL_CHUNKS_BYTES = 16 << 20
 _SIDE_EFFECTS = frozenset({"CALL_ONCE", "IF", "WHILE", "ASSIGN_VARIABLE"})
 
