@@ -12,7 +12,7 @@ from ..schema.files import FilePath, refuse_overwrite, write_atomically
 from ..schema.flash_usage import stored_bytes
 from ..schema.graph import Model, Tensor
 from ..schema.source import LoadedModel, ModelSource, file_content, graph_of, load, path_of
-from ..schema.spec import Method, format_spec, read_spec
+from ..schema.spec import Method, Spec, format_spec, read_spec
 from . import file_cost
 from .decompress import misread_warnings
 from .options import Options
@@ -116,7 +116,10 @@ def _compress(loaded: LoadedModel, options: Options) -> CompressResult:
         warnings=(*packing.warnings, *_growth_warnings(packing, stored), *warnings),
         data=data,
         spec=format_spec(
-            spec_entries(packing.model, packing.plan, packing.encodings), packing.container
+            Spec(
+                tuple(spec_entries(packing.model, packing.plan, packing.encodings)),
+                packing.container,
+            )
         ),
     )
 

@@ -1,8 +1,8 @@
 """Spec files: which tensors to compress, and how. Both of upstream's dialects are a subset."""
 
 import os
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import yaml
@@ -11,6 +11,7 @@ from .containers import CONTAINERS
 from .encoding import DECODE_TYPES, LUT_MAX_BITS
 from .errors import TflpackError, about
 from .files import FilePath, decode_text, read_bytes
+from .splitting import MAX_PIECES
 from .yaml_nodes import YamlNode, parse_yaml
 
 VERSION = 1
@@ -32,6 +33,7 @@ _SETTINGS: dict[str, dict[str, range | None]] = {
 }
 _ALIASES = {"pruning": "prune"}
 _SELECTORS = ("tensor", "name", "pattern")
+_SWITCHES = ("offline_plan", "needs_data")
 
 
 @dataclass(frozen=True)
@@ -41,14 +43,27 @@ class Method:
 
 
 @dataclass(frozen=True)
+class Binning:
+    """A change of values: k-means with 2**bits levels, or uniform steps. Exactly one is given."""
+
+    bits: int | None = None
+    per_channel: bool = False  # Each channel gets its own levels.
+    step: float | None = None  # In the units in which the weights are stored.
+    single_scale: bool = False  # One scale replaces those of the channels.
+    fractional_bits: bool = False  # Levels are priced for rans or cabac, not for Huffman.
+
+
+@dataclass(frozen=True)
 class Entry:
-    """A method for the tensors that exactly one of `tensor`, `name` and `pattern` selects."""
+    """What to do with the tensors that exactly one of `tensor`, `name` and `pattern` selects."""
 
     method: Method
     subgraph: int | None = None
     tensor: int | None = None
     name: str | None = None
     pattern: str | None = None
+    binning: Binning | None = None
+    split: int = 1  # The pieces that its layer is cut into.
     line: int = 0
 
 
@@ -56,6 +71,8 @@ class Entry:
 class Spec:
     entries: tuple[Entry, ...]
     container: str | None = None
+    offline_plan: bool = False
+    needs_data: bool = False  # Its binning was fitted on data, and would be worse without.
     source: str = "spec"
 
 
@@ -64,22 +81,29 @@ def read_spec(source: FilePath | bytes) -> Spec:
     data = source if isinstance(source, bytes) else read_bytes(source)
     with about(name):
         root = parse_yaml(decode_text(data))
-        keys = root.mapping(("version", "container", "tensors"), required=("tensors",))
+        keys = root.mapping(("version", "container", *_SWITCHES, "tensors"), required=("tensors",))
         if "version" in keys and (version := keys["version"].integer(range(1, 2**31))) > VERSION:
             raise keys["version"].error(f"spec version {version} is too new. Upgrade tflpack.")
-        container = (
-            keys["container"].choice("container", CONTAINERS) if "container" in keys else None
+        return Spec(
+            tuple(map(_entry, keys["tensors"].sequence())),
+            keys["container"].choice("container", CONTAINERS) if "container" in keys else None,
+            source=name,
+            **{key: keys[key].boolean() for key in _SWITCHES if key in keys},
         )
-        return Spec(tuple(map(_entry, keys["tensors"].sequence())), container, name)
 
 
-def format_spec(entries: Iterable[Entry], container: str) -> str:
-    """Return a spec that selects tensors by index."""
-    tensors = [
-        {"subgraph": each.subgraph, "tensor": each.tensor, "compression": [_plain(each.method)]}
-        for each in entries
-    ]
-    document = {"version": VERSION, "container": container, "tensors": tensors}
+def format_spec(spec: Spec) -> str:
+    """Return the text of a spec whose entries select tensors by index."""
+    tensors = []
+    for entry in spec.entries:
+        fields: dict[str, Any] = {"subgraph": entry.subgraph, "tensor": entry.tensor}
+        if entry.binning:
+            fields["binning"] = {key: v for key, v in asdict(entry.binning).items() if v}
+        if entry.split > 1:
+            fields["split"] = entry.split
+        tensors.append({**fields, "compression": [_plain(entry.method)]})
+    switches = {key: True for key in _SWITCHES if getattr(spec, key)}
+    document = {"version": VERSION, "container": spec.container, **switches, "tensors": tensors}
     return yaml.safe_dump(document, sort_keys=False).replace(": null\n", ":\n")
 
 
@@ -92,7 +116,8 @@ def _plain(method: Method) -> dict[str, Any]:
 
 
 def _entry(node: YamlNode) -> Entry:
-    keys = node.mapping(("subgraph", *_SELECTORS, "compression"), required=("compression",))
+    valid = ("subgraph", *_SELECTORS, "binning", "split", "compression")
+    keys = node.mapping(valid, required=("compression",))
     if sum(selector in keys for selector in _SELECTORS) != 1:
         raise node.error(f"give exactly one of {', '.join(_SELECTORS)}.")
     return Entry(
@@ -101,7 +126,25 @@ def _entry(node: YamlNode) -> Entry:
         tensor=keys["tensor"].integer(_ANY_INDEX) if "tensor" in keys else None,
         name=keys["name"].text() if "name" in keys else None,
         pattern=keys["pattern"].text() if "pattern" in keys else None,
+        binning=_binning(keys["binning"]) if "binning" in keys else None,
+        split=keys["split"].integer(range(1, MAX_PIECES + 1)) if "split" in keys else 1,
         line=node.line,
+    )
+
+
+def _binning(node: YamlNode) -> Binning:
+    for_bits, for_steps = ("bits", "per_channel"), ("step", "single_scale", "fractional_bits")
+    keys = node.mapping(for_bits + for_steps, what="binning setting")
+    allowed = for_bits if "bits" in keys else for_steps
+    if allowed[0] not in keys or not keys.keys() <= set(allowed):
+        raise node.error(
+            "give either bits (with per_channel if wanted), or step (with single_scale and "
+            "fractional_bits if wanted)."
+        )
+    return Binning(
+        bits=keys["bits"].integer(range(1, LUT_MAX_BITS + 1)) if "bits" in keys else None,
+        step=keys["step"].positive() if "step" in keys else None,
+        **{key: keys[key].boolean() for key in allowed[1:] if key in keys},
     )
 
 

@@ -57,6 +57,17 @@ class YamlNode:
             raise self.error(f"{number} is out of range. Use {allowed.start} to {allowed[-1]}.")
         return number
 
+    def positive(self) -> float:
+        text = self.text().strip()
+        if not re.fullmatch(r"(\d{1,9}\.?\d*|\.\d+)(e[+-]?[0-2]?\d)?", text, re.I) or not float(
+            text
+        ):
+            raise self.error(f"expected a number above 0, not {text[:20]!r}.")
+        return float(text)
+
+    def boolean(self) -> bool:
+        return self.choice("value", ("true", "false", "yes", "no")) in ("true", "yes")
+
     def sequence(self) -> list["YamlNode"]:
         if self.is_empty:
             return []

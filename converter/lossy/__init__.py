@@ -1,0 +1,1 @@
+"""Changing weights on request, and finding the changes that cost the least accuracy."""

@@ -1,0 +1,95 @@
+"""Binning a whole network, layer after layer, each on the network as changed so far."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...schema.errors import about
+from ...schema.files import FilePath
+from ...schema.graph import Model, Tensor
+from ...schema.nnr.record import Change, note_change
+from ...schema.spec import Binning
+from ..plan import label_tensors
+from .binning import bin_layer
+from .calibration import Accuracy, Calibration, Cut
+from .layers import Layer
+from .objective import Objective, observed_objective, plain_objective
+
+Binnings = Mapping[Tensor, Binning]
+
+
+@dataclass(frozen=True)
+class Fitted:
+    model: Model  # A copy of the original, with the same tensor indices.
+    binnings: dict[Tensor, Binning]  # By the copy's tensors.
+    divergence: float | None = None  # These need data.
+    accuracy_drop: float | None = None
+    accuracy: Accuracy | None = None
+
+
+class Fitter:
+    """Bins `model`'s layers in any way that is asked. `model` itself always ends as it began."""
+
+    def __init__(self, model: Model, layers: Sequence[Layer], data: FilePath | None) -> None:
+        self.model, self.layers = model, layers
+        sources = list(dict.fromkeys(layer.source for layer in layers if layer.source))
+        self.calibration = None if data is None else Calibration(model, data, sources)
+        self._in_main_graph = set(model.subgraphs[0].operators)
+        self._labels = label_tensors(model)
+
+    def fit(self, binnings: Binnings) -> Fitted:
+        calibration = self.calibration
+        cut = calibration.start() if calibration else None
+        with ExitStack() as changes:
+            # Layers of other subgraphs come first: they may run before the cut has passed them.
+            for layer in sorted(self.layers, key=lambda each: each.operator in self._in_main_graph):
+                if binning := binnings.get(layer.weights):
+                    with about(self._labels[layer.weights]):
+                        binned = bin_layer(layer, self.objective(layer, cut), binning)
+                    changes.enter_context(replaced(binned.replacements))
+            model = self.model.copy()
+            twins = zip(self.model.tensors(), model.tensors(), strict=True)
+            own = {new: binnings[old] for (*_, old), (*_, new) in twins if old in binnings}
+            for change in _changes(list(own.values())):
+                note_change(model, change)
+            if calibration is None or cut is None:
+                return Fitted(model, own)
+            ends = cut.compute(calibration.ends)
+            drop = calibration.accuracy_drop(ends) if calibration.classifies else None
+            accuracy = calibration.held_out_accuracy()
+            return Fitted(model, own, calibration.divergence(ends), drop, accuracy)
+
+    def objective(self, layer: Layer, cut: Cut | None) -> Objective:
+        """Move `cut` up to the layer, and learn from what reaches it there."""
+        if cut is None or self.calibration is None or layer.operator not in self._in_main_graph:
+            return plain_objective(layer)
+        cut.move_to(layer.operator)
+        if layer.source is None:
+            return plain_objective(layer)
+        original = self.calibration.observed[layer.source]
+        (changed,) = cut.compute([layer.source])
+        return observed_objective(
+            layer, original, original if np.array_equal(changed, original) else changed
+        )
+
+
+@contextmanager
+def replaced(replacements: Mapping[Tensor, Tensor]) -> Iterator[None]:
+    """Give tensors new values and scales for a while. The graph keeps the same objects."""
+    saved = [(tensor, tensor.data, tensor.quantization) for tensor in replacements]
+    for tensor, new in replacements.items():
+        tensor.data, tensor.quantization = new.data, new.quantization
+    try:
+        yield
+    finally:
+        for tensor, data, quantization in saved:
+            tensor.data, tensor.quantization = data, quantization
+
+
+def _changes(binnings: Sequence[Binning]) -> Iterator[Change]:
+    if widths := {binning.bits for binning in binnings if binning.bits}:
+        yield Change("codebook", f"{min(widths)} bits" if len(widths) == 1 else "")
+    if any(binning.step for binning in binnings):
+        yield Change("uniform")
