@@ -14,7 +14,7 @@ from ..schema.errors import TflpackError, about
 from ..schema.graph import Model, Operator, Subgraph, Tensor, describe, describe_operator
 from ..schema.tensor_types import Array, TensorType
 from .decoders import decode
-from .execution import CONTROL, Execution, refusals
+from .execution import CONTROL, Execution, refusals, with_known_shapes
 from .expand import expand
 from .kernels import STREAMING, check_tensor
 from .kernels.node import dtype_of
@@ -22,11 +22,17 @@ from .kernels.node import dtype_of
 # Samples go through the graph in chunks: large enough to hide Python, small enough for the caches.
 _CHUNK_BYTES = 2 << 20
 _ALL_CHUNKS_BYTES = 16 << 20
+# These compute in 64-bit arrays even for int8.
+_WIDENING = STREAMING | {
+    *("ADD_N", "BATCH_MATMUL", "CUMSUM", "DIV", "L2_NORMALIZATION", "LOG_SOFTMAX"),
+    *("RESIZE_BILINEAR", "SOFTMAX", "TRANSPOSE_CONV"),
+}
 _SIDE_EFFECTS = frozenset({"CALL_ONCE", "IF", "WHILE", "ASSIGN_VARIABLE"})
 
 
 def decoded_as_on_device(model: Model) -> Model:
     """Return the plain graph that TFLM computes with, even where it misreads a table."""
+    model = with_known_shapes(model)
     if container_of(model) is None:
         return model
     for subgraph, index, fault in refusals(model)[:1]:  # The plain graph might not show it.
@@ -67,11 +73,8 @@ class Evaluator:
 
         stateful = [(op, t) for op in operators for t in op.inputs if t and t.is_variable]
         self._threads = 1 if stateful else _cores()
-        # Kernels for anything but int8 work in arrays of wider types.
-        sizes = [t.count * (1 if t.type is TensorType.INT8 else 4) for t in (*given, *computed)]
-        self._chunk = (
-            min(_CHUNK_BYTES, _ALL_CHUNKS_BYTES // self._threads) // max(*sizes, 1, 1) or 1
-        )
+        budget = min(_CHUNK_BYTES, _ALL_CHUNKS_BYTES // self._threads)
+        self._chunk = max(1, budget // max([1, *map(_working_bytes, operators)]))
         if any(op.kind in CONTROL for op in operators) or not _streams(stateful, given, operators):
             self._threads = self._chunk = 1
         elif any(tensor.is_variable for tensor in wanted):
@@ -102,6 +105,9 @@ class Evaluator:
                 for tensor, result in zip(self._wanted, results, strict=True):
                     result[part] = execution.values[tensor]
 
+        # Once it has freed a block this large, glibc keeps the chunks' memory for reuse, where it
+        # would return and fault it in again for every layer. That saves a sixth of the time.
+        np.empty(_ALL_CHUNKS_BYTES, np.uint8)
         _share(work, iter(parts), min(self._threads, len(parts)))
         return results
 
@@ -155,6 +161,13 @@ def _streams(
         op.kind in STREAMING and [t for t in op.inputs if t in per_sample] == op.inputs[:1]
         for op, _ in stateful
     )
+
+
+def _working_bytes(operator: Operator) -> int:
+    """Estimate the largest array that an operator needs for one sample."""
+    tensors = [t for t in (*operator.inputs, *operator.outputs) if t and not t.is_constant]
+    is_narrow = operator.kind not in _WIDENING and all(t.type is TensorType.INT8 for t in tensors)
+    return max((tensor.count for tensor in tensors), default=0) * (1 if is_narrow else 8)
 
 
 def _cores() -> int:

@@ -30,7 +30,7 @@ def missing_kernels(model: Model) -> list[str]:
 
 def refusals(model: Model) -> list[tuple[int, int, str]]:
     """Return the subgraph, index and fault of each operator that TFLM would not run."""
-    found = []
+    model, found = with_known_shapes(model), []
     for subgraph, index, operator in _operators(model):
         try:
             if operator.kind in CONTROL or operator.kind in kernels.BUILDERS:
@@ -38,6 +38,22 @@ def refusals(model: Model) -> list[tuple[int, int, str]]:
         except TflpackError as error:
             found.append((subgraph, index, str(error)))
     return found
+
+
+def with_known_shapes(model: Model) -> Model:
+    """Work out each -1 in the output shape of a RESHAPE as TFLM does; in a copy, if there is any."""
+
+    def stretched(model: Model) -> Iterator[tuple[Tensor, Tensor]]:
+        for *_, operator in _operators(model):
+            if operator.kind == "RESHAPE" and (source := operator.input(0)):
+                yield from ((source, t) for t in operator.outputs if t.shape.count(-1) == 1)
+
+    if any(stretched(model)):
+        model = model.copy()
+        for source, output in stretched(model):
+            rest = source.count // max(-output.count, 1)
+            output.shape = tuple(rest if size == -1 else size for size in output.shape)
+    return model
 
 
 def undecoded_input() -> TflpackError:

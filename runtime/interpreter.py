@@ -13,7 +13,7 @@ from ..schema.source import ModelSource, graph_of, load
 from ..schema.tensor_types import Array
 from .arena import ArenaPlan, Buffer, Region, plan_arena
 from .decoders import decode_into
-from .execution import CONTROL, Execution, undecoded_input
+from .execution import CONTROL, Execution, undecoded_input, with_known_shapes
 from .kernels.node import MAX_TENSOR_BYTES, dtype_of
 from .samples import check_fit, encode
 
@@ -44,7 +44,7 @@ class Interpreter:
         check_memory: bool = False,
     ) -> None:
         loaded = load(model)
-        graph, self._name = graph_of(loaded), loaded.name
+        graph, self._name = with_known_shapes(graph_of(loaded)), loaded.name
         self._graph = graph.subgraphs[0]
         with about(self._name):
             self._plan = plan_arena(graph, decompression_memory=decompression_memory)

@@ -56,7 +56,7 @@ def _traits(tensor: Tensor) -> tuple[Any, ...]:
     return tuple(getattr(tensor, name) for name in _TRAITS)
 
 
-@lru_cache(maxsize=512)
+@lru_cache(maxsize=256)
 def _prepare(
     kind: str,
     options: Record | None,

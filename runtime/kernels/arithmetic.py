@@ -24,6 +24,7 @@ from .node import (
     Node,
     dtype_of,
     every_value,
+    miscomputed,
     refused,
     require,
     same_quantization,
@@ -173,6 +174,8 @@ def _add_all(node: Node) -> Kernel:
 def _compare(node: Node, function: _Binary, extra_types: tuple[TensorType, ...]) -> Kernel:
     tensors = node.input(0), node.input(1)
     node.typed([node.output], BOOL)
+    if function is np.greater and tensors[0].type is INT16:  # TFLM never sets up the scales.
+        raise miscomputed("it compares INT16 values")
     kind = node.typed(tensors, FLOAT32, INT32, INT64, INT8, *extra_types)
     if kind is not INT8:
         return elementwise(node, 2, function)

@@ -39,6 +39,12 @@ def refused(problem: str) -> TflpackError:
     return TflpackError(f"{problem}, which TFLM refuses. Change the layer or its quantization.")
 
 
+def miscomputed(problem: str) -> TflpackError:
+    return TflpackError(
+        f"{problem}, which TFLM accepts but computes wrongly. Change the layer or its quantization."
+    )
+
+
 def require(condition: object, problem: str) -> None:
     if not condition:
         raise malformed(problem)

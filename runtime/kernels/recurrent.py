@@ -21,6 +21,7 @@ from .node import (
     Kernel,
     Node,
     limits,
+    miscomputed,
     refused,
     require,
     scale,
@@ -68,7 +69,7 @@ def _lstm(node: Node) -> Kernel:
     ):
         raise refused("it has peepholes, a projection, layer normalization or no input gate")
     if node.option("fused_activation_function") != _TANH:
-        raise refused("its activation is not tanh")
+        raise miscomputed("its activation is not tanh")
     shape, units = node.shaped(0, 3), node.shaped(1, 2)[0]
     time_major = node.option("time_major")
     batch = shape[1 if time_major else 0]

@@ -176,13 +176,14 @@ def _curve16(node: Node, x: Array, curve: Callable[..., Array], exact: tuple[int
 
 def _rsqrt(node: Node) -> Kernel:
     def rule(node: Node, x: Array) -> Any:
+        symmetric_if_int16(node.input(0), node.output)
         factor = Multiplier(1 / (math.sqrt(scale(node.input(0))) * scale(node.output)))
         mantissa, shift = fixed_point.inverse_sqrt(np.maximum(x, 0))
         root = rescale(np.int64(1), mantissa, shift + 20)
         result = rescale(root, factor.mantissa, factor.shift - 20) + zero_point(node.output)
-        return np.where(x == 0, 127, result)
+        return np.where(x == 0, limits(node.output)[1], result)
 
-    kernel = _operator(lambda x: 1 / np.sqrt(x), int8=rule)(node)
+    kernel = _operator(lambda x: 1 / np.sqrt(x), int8=rule, int16=rule)(node)
     if node.output.type is FLOAT32:
         return kernel
     zero = zero_point(node.input(0))

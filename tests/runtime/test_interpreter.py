@@ -33,6 +33,17 @@ def test_a_model_from_tensorflows_converter_matches_tflm(path):
     emulation.assert_matches_tflm(data, steps_for(data, 12))
 
 
+def test_a_reshape_may_leave_one_length_open():
+    source, open_ended, output = (graphs.activation(s, np.float32) for s in ([12], [2, -1], [2, 6]))
+    operators = [
+        graphs.operator("RESHAPE", [source], [open_ended]),
+        graphs.operator("SOFTMAX", [open_ended], [output], "SoftmaxOptions", beta=1.0),
+    ]
+    model = graphs.model(operators, [source], [output])
+    assert execution.refusals(model) == []
+    emulation.assert_matches_tflm(write_model(model), graphs.random_steps(model, 2))
+
+
 def test_too_small_an_arena_says_what_is_missing():
     required = Interpreter(VISION).arena_required_bytes
     assert Interpreter(VISION, arena_size=required).arena_used_bytes <= required

@@ -151,7 +151,9 @@ def leaky_relu(d):
 
 def rsqrt(d):
     source = d.tensor([600], zero_point=-128 * (d.dtype == np.int8))
-    return single("RSQRT", [source], [d.tensor([600], d.scale(0.005, 0.05))])
+    if d.dtype == np.int16:  # TFLM stops at a negative value.
+        source.data = d.rng.integers(0, 1 << 15, 600, np.int16).tobytes()
+    return single("RSQRT", [source], [d.tensor([600], d.scale(0.005, 0.05) * d.unit)])
 
 
 def curve(kind, d):
