@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from .schema.errors import TflpackError
     from .schema.source import load
     from .targets.estimation import Estimate, estimate
+    from .targets.export import Export, export
     from .targets.verification import Verification, verify
 
 # Imported on first use, so that `tflpack --help` does not wait for NumPy.
@@ -29,6 +30,8 @@ _HOMES = {
     "load": "schema.source",
     "Estimate": "targets.estimation",
     "estimate": "targets.estimation",
+    "Export": "targets.export",
+    "export": "targets.export",
     "Verification": "targets.verification",
     "verify": "targets.verification",
 }
@@ -37,6 +40,7 @@ __all__ = [
     "CompressResult",
     "DecompressResult",
     "Estimate",
+    "Export",
     "Inspection",
     "Interpreter",
     "TflpackError",
@@ -44,6 +48,7 @@ __all__ = [
     "compress",
     "decompress",
     "estimate",
+    "export",
     "inspect",
     "load",
     "verify",

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from ..schema.errors import TflpackError
-from . import compress, decompress, estimate, inspect, nnr, run, verify
+from . import compress, decompress, estimate, export, inspect, nnr, run, verify
 from .output import printable
 
 app = typer.Typer(
@@ -23,6 +23,7 @@ app.command()(inspect.inspect)
 app.command()(verify.verify)
 app.command()(estimate.estimate)
 app.command()(run.run)
+app.command()(export.export)
 app.add_typer(nnr.app, name="nnr")
 
 

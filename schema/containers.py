@@ -23,8 +23,7 @@ from .tensor_types import TensorType
 
 CONTAINERS = ("decode", "metadata")
 DECODE_OPERATOR = "TFLM_DECODE"
-# The same inputs and outputs, for any codec. Its kernel comes with `tflpack export`, and asks for
-# one scratch buffer as large as the largest workspace among its outputs, if any needs one.
+# The same inputs and outputs, for any codec. Its kernel comes with `tflpack export`.
 OWN_DECODE_OPERATOR = "TFLPACK_DECODE"
 
 

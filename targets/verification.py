@@ -4,7 +4,7 @@ import os
 from dataclasses import dataclass
 
 from ..runtime.datasets import Dataset
-from ..runtime.expand import expand
+from ..runtime.expand import Expansion, expand
 from ..schema.c_array import parse_c_array
 from ..schema.errors import TflpackError, about
 from ..schema.files import FilePath, read_bytes
@@ -59,11 +59,7 @@ def verify(
         return Verification(ok=False, problems=(str(error),))
     graph, findings = graph_of(loaded), Findings()
     dataset = None if data is None else Dataset(data, graph.subgraphs[0].inputs)
-    check_file_layout(loaded.data, graph, findings)
-    expansion = check_streams(graph, findings)
-    check_graph(graph, expansion.model if expansion else graph, findings)
-    if not findings.problems:
-        check_memory_plan(graph, findings)
+    expansion = check_statically(loaded.data, graph, findings)
     if expansion is None:
         return Verification(False, tuple(findings.problems), tuple(findings.warnings))
 
@@ -98,6 +94,16 @@ def verify(
         accuracy=trial.accuracy(subject),
         comparison=comparison,
     )
+
+
+def check_statically(data: bytes, graph: Model, findings: Findings) -> Expansion | None:
+    """Make every check that needs no run. Return the decoded model, if it decodes."""
+    check_file_layout(data, graph, findings)
+    expansion = check_streams(graph, findings)
+    check_graph(graph, expansion.model if expansion else graph, findings)
+    if not findings.problems:
+        check_memory_plan(graph, findings)
+    return expansion
 
 
 def _reference(original: ModelSource) -> Subject:

@@ -7,27 +7,33 @@ from flatbuffers import flexbuffers
 from ...schema.containers import DECODE_OPERATOR, OWN_DECODE_OPERATOR, decode_outputs
 from ...schema.graph import Operator
 from ...schema.tensor_types import TensorType
+from ..decoders import job_channels
 from .build import INT, Build, Size, align_up, element_bytes, scale_count
 from .needs import Kernel, Needs, extent, malformed, operand
 
 _DECODE_STATES: dict[str, Size] = {"lut": (36, 72), "huffman": (28, 56), "prune": (40, 80)}
+_OWN_DECODE_OUTPUT: Size = (16, 24)
 _RING: Size = (24, 40)
 
 
-def _decodes_outputs(operator: Operator, needs: Needs) -> None:
-    needs.opened += filter(None, [*operator.inputs, *operator.outputs])
-    needs.decoded += operator.outputs
-
-
 def _own_decode(operator: Operator, build: Build, needs: Needs) -> None:
-    _decodes_outputs(operator, needs)
-    workspaces = [encoded.workspace_bytes for _, encoded in decode_outputs(operator)]
+    """Mirrors Prepare in targets/export/sources/tflpack_decode_op.cc."""
+    outputs = decode_outputs(operator)
+    needs.opened += operator.outputs
+    needs.decoded += operator.outputs
+    needs.prepare.append(build.sizeof(_OWN_DECODE_OUTPUT) * len(outputs))
+    for tensor, encoded in outputs:
+        channels = job_channels(encoded, tensor)
+        if channels.zero_points.astype("int8").any():
+            needs.prepare.append(channels.count)
+    workspaces = [encoded.workspace_bytes for _, encoded in outputs]
     if any(workspaces):
         needs.scratch.append(max(workspaces))
 
 
 def _decode(operator: Operator, build: Build, needs: Needs) -> None:
-    _decodes_outputs(operator, needs)
+    needs.opened += filter(None, [*operator.inputs, *operator.outputs])
+    needs.decoded += operator.outputs
     needs.prepare.append(build.pointer * len(operator.outputs))
     for tensor, encoded in decode_outputs(operator):
         if encoded.codec not in _DECODE_STATES:

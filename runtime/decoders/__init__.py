@@ -29,7 +29,7 @@ ELEMENT_TYPES: dict[str, tuple[TensorType, ...]] = {
     "rans-fragments": _ALL_TYPES,
     "cabac": (TensorType.INT8, TensorType.INT16, TensorType.INT32, TensorType.INT64),
 }
-_USES_CHANNELS = ("lut", "prune")
+USES_CHANNELS = ("lut", "prune")
 
 _FAULTS = {
     lib.TFLPACK_BAD_HEADER: "header has a version or field that is not known",
@@ -44,6 +44,11 @@ _FAULTS = {
 def c_name(codec: str) -> str:
     """A codec's decoder is the function `<name>_decode`, in the file `<name>.c`."""
     return "tflpack_" + codec.replace("-", "_")
+
+
+def job_channels(encoded: Encoded, tensor: Tensor) -> Channels:
+    """Return the channels that a device tells the decoder of."""
+    return channels_of(tensor) if encoded.codec in USES_CHANNELS else ONE_CHANNEL
 
 
 def decode(encoded: Encoded, tensor: Tensor, channels: Channels | None = None) -> bytes:
@@ -69,7 +74,7 @@ def decode_into(
         )
     assert tensor.type.dtype is not None and output.nbytes == tensor.dense_bytes
     if channels is None:
-        channels = channels_of(tensor) if codec in _USES_CHANNELS else ONE_CHANNEL
+        channels = job_channels(encoded, tensor)
     ancillary = _aligned(len(encoded.ancillary))
     ancillary[:] = np.frombuffer(encoded.ancillary, np.uint8)
     zero_points = channels.zero_points.astype(np.int8)

@@ -6,12 +6,12 @@ byte, the checksum, a counted list of decode types, and two strings for each cha
 
 import struct
 import zlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
 from ..encoding import DECODE_TYPES
 from ..errors import TflpackError
-from ..graph import Model
+from ..graph import Model, Tensor
 from .bits import BitReader, BitWriter, damaged
 from .reader import read_stream
 from .units import CODEBOOK, UNIFORM, ModelParameters, Opaque, SparsityPoint, Start, Unit, UnitType
@@ -58,12 +58,15 @@ def weights_checksum(plain: Model) -> int:
     That is the order in which a device decodes them, and no container or codec affects it.
     """
     checksum = 0
+    for tensor in constant_reads(plain):
+        checksum = zlib.crc32(tensor.data or b"", checksum)
+    return checksum
+
+
+def constant_reads(plain: Model) -> Iterator[Tensor]:
     for graph in plain.subgraphs:
         inputs = (tensor for operator in graph.operators for tensor in operator.inputs)
-        for tensor in (*inputs, *graph.outputs):
-            if tensor is not None and tensor.is_constant:
-                checksum = zlib.crc32(tensor.data or b"", checksum)
-    return checksum
+        yield from (t for t in (*inputs, *graph.outputs) if t is not None and t.is_constant)
 
 
 def read_record(model: Model) -> ModelRecord | None:

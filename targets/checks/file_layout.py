@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from flatbuffers.number_types import Int32Flags
+from tflite.Buffer import Buffer as RawBuffer
 from tflite.Model import Model as RawModel
 
 from ...schema.containers import is_decode
@@ -36,7 +37,7 @@ def check_file_layout(data: bytes, model: Model, findings: Findings) -> None:
                 f"{where}: its values lie after the flatbuffer, where TFLM never looks. {_REWRITE}"
             )
             continue
-        position = buffer._tab.Vector(buffer._tab.Offset(_DATA_FIELD))
+        position = _position(buffer)
         if position % needed[tensor]:
             findings.problems.append(
                 f"{where} starts at byte {position}, but needs {needed[tensor]}-byte alignment; "
@@ -49,6 +50,17 @@ def check_file_layout(data: bytes, model: Model, findings: Findings) -> None:
             f"{loose} decode tables lack the 16-byte alignment that TFLM documents. {_REWRITE}"
         )
     findings.problems += _unplanned_calls(raw)
+
+
+def buffer_positions(data: bytes) -> dict[bytes, int]:
+    """Map the content of each buffer inside a sound file to where it starts."""
+    raw = RawModel.GetRootAs(data, 0)
+    buffers = (each for each in map(raw.Buffers, range(raw.BuffersLength())) if each.DataLength())
+    return {buffer.DataAsNumpy().tobytes(): _position(buffer) for buffer in buffers}
+
+
+def _position(buffer: RawBuffer) -> int:
+    return int(buffer._tab.Vector(buffer._tab.Offset(_DATA_FIELD)))
 
 
 def _unplanned_calls(raw: RawModel) -> Iterator[str]:

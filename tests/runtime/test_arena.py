@@ -102,12 +102,13 @@ def test_our_decode_operator_borrows_the_largest_workspace():
     assert [(b.size, b.first, b.last) for b in plan.scratch[decode]] == [(700, 1, 1)]
 
 
-def test_our_decode_operator_keeps_no_state_and_uses_alternate_memory():
+def test_our_decode_operator_keeps_little_state_and_uses_alternate_memory():
     model = read_model(sparse_layer("huffman"))
     decode = model.subgraphs[0].operators[0]
     decode.custom_code = OWN_DECODE_OPERATOR
     plan = plan_arena(model, decompression_memory=[16, 20_000])
-    assert not plan.unknown_operators and plan.operator_persistent_bytes[decode] == 0
+    assert not plan.unknown_operators
+    assert 0 <= plan.operator_persistent_bytes[decode] - 16 * len(decode.outputs) < 16
     largest = plan.tensors[max(decode.outputs, key=lambda tensor: tensor.count)]
     assert (largest.region, largest.bank) == (Region.ALTERNATE, 1)
 

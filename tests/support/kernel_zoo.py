@@ -231,7 +231,7 @@ def control_flow():
     return Model([main, _branch(100), _branch(30), condition, _branch(70)])
 
 
-def _variables():
+def variables():
     def handle():
         tensor = Tensor((), TensorType.RESOURCE)
         return operator("VAR_HANDLE", [], [tensor], "VarHandleOptions", shared_name="v"), tensor
@@ -250,4 +250,4 @@ def models():
         for op in group:
             yield f"{op.name} {[t.type.name for t in op.inputs if t][:4]}", single(op)
     yield "control flow", control_flow()
-    yield "variables", _variables()
+    yield "variables", variables()
