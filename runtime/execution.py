@@ -41,7 +41,7 @@ def refusals(model: Model) -> list[tuple[int, int, str]]:
 
 
 def with_known_shapes(model: Model) -> Model:
-    """Work out each -1 in the output shape of a RESHAPE as TFLM does; in a copy, if there is any."""
+    """Work out each -1 in the output shape of a RESHAPE as TFLM does, in a copy if need be."""
 
     def stretched(model: Model) -> Iterator[tuple[Tensor, Tensor]]:
         for *_, operator in _operators(model):

@@ -49,8 +49,6 @@ def depthwise(d):
 
 def transposed(d):
     result, taps, image, options = window(d, dilated=False)
-    if not d.quantized:  # TFLM reads the activation of a float layer from the wrong field.
-        options["fused_activation_function"] = 0
     batch, depth, channels = d.shape(3)
     source, weights = d.tensor([batch, *image, depth]), d.weights([channels, *taps, depth], 0)
     output = d.sums([batch, *result, channels], np.prod(taps) * depth)
