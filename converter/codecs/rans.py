@@ -13,7 +13,7 @@ from ...runtime.decoders.rans import read_opening
 from ...schema.encoding import Encoded, header
 from ...schema.tensor_types import Array
 from ._native import ffi, lib
-from .rans_classes import MAX_CLASSED_COLUMNS, find_classes, map_bits
+from .rans_classes import MAX_CLASSED_COLUMNS, SCORES, find_classes, map_bits
 from .rans_fields import FIELD, FieldWriter, fixed_fields
 from .rans_values import Symbols, shortest_stream
 from .weights import Settings, Weights
@@ -57,7 +57,7 @@ class _Layout:
 def encode(weights: Weights, settings: Settings) -> Encoded:
     stream = shortest_stream(weights, lambda each: _encode(each, "one_model" in settings))
     # Two sizes only, so that a file needs at most two headers.
-    columns = MAX_CLASSED_COLUMNS if read_opening(stream).column_classes > 1 else 0
+    columns = MAX_CLASSED_COLUMNS if read_opening(stream).column_classes > 1 else 2
     return Encoded(stream, header("rans", workspace_bytes=_TABLE_BYTES + 2 * columns))
 
 
@@ -83,7 +83,9 @@ def _choose_layout(symbols: Array, one_model: bool) -> _Layout:
     # Output channels as rows, or input channels as columns.
     widths = [w for w in sorted({flat.size // shape[0], shape[-1]}) if w <= _MAX_ROW]
     centre, price = int(counts.argmax()), _USUAL_MODEL_BITS + _SET_UP_BITS
-    found = [find_classes(flat.reshape(-1, width), centre, price) for width in widths]
+    found = [
+        find_classes(flat.reshape(-1, w), centre, each, price) for w in widths for each in SCORES
+    ]
     best = max(found, key=lambda classes: classes.saving, default=None)
     if best is None or best.saving <= 0:
         return single

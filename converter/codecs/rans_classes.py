@@ -12,7 +12,7 @@ import numpy as np
 from ...schema.tensor_types import Array
 from ._native import ffi, lib
 
-MAX_CLASSED_COLUMNS = 640  # The decoder lists a class's columns in its workspace.
+MAX_CLASSED_COLUMNS = 576  # The decoder lists a class's columns in its workspace.
 _MAX_CLASSES = 8
 _CUTS = 8
 
@@ -21,6 +21,8 @@ _LOG_DISTANCE = np.array([int(16 * lib.tflpack_log2(1 + abs(d))) for d in _SIGNE
 # Half octaves on each side of the centre: enough to tell models apart, and cheap to count.
 _BANDS = np.sign(_SIGNED) * (_LOG_DISTANCE // 8)
 _BAND_STARTS = np.flatnonzero(np.diff(_BANDS, prepend=-1))
+# Ways to rank lines: by how alive they are, by their spread, and by their mean.
+SCORES = (_LOG_DISTANCE, np.abs(_SIGNED), _SIGNED + 128)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,9 +38,9 @@ def map_bits(classes: int) -> int:
     return 4 if classes > 4 else 2 if classes > 2 else classes - 1
 
 
-def find_classes(matrix: Array, centre: int, model_bits: int) -> Classes:
+def find_classes(matrix: Array, centre: int, score: Array, model_bits: int) -> Classes:
     """Return the classes that save most, when each model costs `model_bits`."""
-    row_scores, column_scores = _score_lines(matrix, np.roll(_LOG_DISTANCE, centre))
+    row_scores, column_scores = _score_lines(matrix, np.roll(score, centre))
     if matrix.shape[1] > MAX_CLASSED_COLUMNS:
         column_scores[:] = 0
     rows, columns = _groups(row_scores), _groups(column_scores)

@@ -55,7 +55,7 @@ tflpack_status tflpack_huffman_decode(const tflpack_job *job);
 /* A bitmap of the elements that differ from their channel's zero point, and their values. */
 tflpack_status tflpack_prune_decode(const tflpack_job *job);
 
-/* Static rANS, for every element type. The workspace holds 1540 bytes, or 2820 if the stream
+/* Static rANS, for every element type. The workspace holds 1544 bytes, or 2692 if the stream
  * sorts columns into classes. Most damage to the coded symbols shows as TFLPACK_BAD_STREAM. */
 tflpack_status tflpack_rans_decode(const tflpack_job *job);
 

@@ -16,6 +16,7 @@ typedef struct {
 typedef struct {
   uint32_t state, other;       /* They take turns. */
   const uint8_t *next, *first; /* Bytes are read from the end of the stream down. */
+  uint32_t low; /* RANS_LOW. As a constant, Xtensa compilers would load it at each use. */
 } coder;
 
 typedef struct {
@@ -87,52 +88,56 @@ TFLPACK_OUT_OF_LINE void read_model(bit_reader *in, workspace *table) {
   }
 }
 
+/* Both arrays are reached from one pointer, which spares a register. */
+#define START (offsetof(workspace, start) / sizeof(uint32_t))
+
 /* Decodes one symbol from `x` into `to`. A macro, so that everything stays in registers. */
-#define DECODE(x, to)                                             \
-  do {                                                            \
-    const uint32_t slot = x & (TOTAL - 1);                        \
-    size_t symbol = table->guess[slot >> (PRECISION - GUESS_BITS)]; \
-    const uint32_t *range = table->start + symbol;                \
-    uint32_t above = range[1];                                    \
-    while (TFLPACK_RARELY(slot >= above)) symbol++, above = (++range)[1]; \
-    x = (above - range[0]) * (x >> PRECISION) + slot - range[0];  \
-    to = (uint8_t)symbol;                                         \
-    while (x < RANS_LOW) {                                        \
-      if (TFLPACK_RARELY(next == first)) return 0;                \
-      x = x << 8 | *--next;                                       \
-    }                                                             \
+#define TAKE_SYMBOL(x, to)                                                \
+  do {                                                                    \
+    const uint32_t slot = x & mask;                                       \
+    uint8_t symbol = table->guess[slot >> (PRECISION - GUESS_BITS)];      \
+    const uint32_t *range = (const uint32_t *)table + symbol;             \
+    uint32_t above = range[START + 1];                                    \
+    if (TFLPACK_RARELY(slot >= above)) {                                  \
+      do symbol++, above = (++range)[START + 1];                          \
+      while (slot >= above);                                              \
+    }                                                                     \
+    x = (above - range[START]) * (x >> PRECISION) + slot - range[START];  \
+    to = symbol;                                                          \
+    if (x < low) {                                                        \
+      do {                                                                \
+        if (TFLPACK_RARELY(next == first)) return 0;                      \
+        x = x << 8 | *--next;                                             \
+      } while (x < low);                                                  \
+    }                                                                     \
   } while (0)
 
-/* These two decode an even number of symbols, at least 2. They return 0 if the stream ends. */
-TFLPACK_OUT_OF_LINE int decode_run(coder *c, const workspace *table, uint8_t *out, size_t count) {
+/* Decodes an even number of adjacent symbols, at least 2. Returns 0 if the stream ends. */
+TFLPACK_OUT_OF_LINE int decode_pairs(coder *c, const workspace *table, uint8_t *out, size_t count) {
+  const uint32_t low = c->low, mask = (low >> 4) - 1;
   uint32_t x = c->state, y = c->other;
   const uint8_t *next = c->next, *const first = c->first, *const end = out + count;
   do {
-    DECODE(x, out[0]);
-    DECODE(y, out[1]);
+    TAKE_SYMBOL(x, out[0]);
+    TAKE_SYMBOL(y, out[1]);
   } while ((out += 2) != end);
   c->state = x, c->other = y, c->next = next;
   return 1;
 }
 
+/* The same for the workspace's first `count` columns of a row, at least 1. */
 TFLPACK_OUT_OF_LINE int decode_columns(coder *c, const workspace *table, uint8_t *row,
                                        size_t count) {
+  const uint32_t low = c->low, mask = (low >> 4) - 1;
   uint32_t x = c->state, y = c->other;
   const uint8_t *next = c->next, *const first = c->first;
   const uint16_t *column = table->columns, *const end = column + count;
   do {
-    DECODE(x, row[column[0]]);
-    DECODE(y, row[column[1]]);
-  } while ((column += 2) != end);
+    uint32_t mine = x;
+    TAKE_SYMBOL(mine, row[*column]);
+    x = y, y = mine;
+  } while (++column != end);
   c->state = x, c->other = y, c->next = next;
-  return 1;
-}
-
-TFLPACK_OUT_OF_LINE int decode_one(coder *c, const workspace *table, uint8_t *out) {
-  uint32_t x = c->state;
-  const uint8_t *next = c->next, *const first = c->first;
-  DECODE(x, *out);
-  c->state = c->other, c->other = x, c->next = next;
   return 1;
 }
 
@@ -141,14 +146,13 @@ TFLPACK_OUT_OF_LINE void read_map(bit_reader *in, classes *of, size_t lines) {
   of->map = read_bytes(in, (lines * of->bits + 7) >> 3);
 }
 
-static inline unsigned class_of(const classes *of, size_t line) {
+TFLPACK_OUT_OF_LINE unsigned class_of(const classes *of, size_t line) {
   const size_t at = line * of->bits;
   return of->bits ? of->map[at >> 3] >> (at & 7) & ((1u << of->bits) - 1) : 0;
 }
 
 static inline tflpack_status decode_symbols(const tflpack_job *job, bit_reader *in, coder *c) {
   workspace *const table = job->workspace;
-  const size_t room = (job->workspace_bytes - sizeof(workspace)) / sizeof(uint16_t);
   classes by_row, by_column;
   size_t rows = 1, width = job->count;
   by_row.count = read_bits(in, 3) + 1;
@@ -161,16 +165,16 @@ static inline tflpack_status decode_symbols(const tflpack_job *job, bit_reader *
   read_map(in, &by_row, rows);
   read_map(in, &by_column, width);
   if (in->status) return in->status;
-  if (by_column.bits && width > room) return TFLPACK_NO_WORKSPACE;
+  const size_t listed = by_column.bits ? width : 1;
+  if (job->workspace_bytes < sizeof(workspace) + 2 * listed) return TFLPACK_NO_WORKSPACE;
 
-  size_t decoded = 0;
+  size_t left = job->count;
   for (unsigned column_class = 0; column_class < by_column.count; column_class++) {
-    size_t count = width;
-    if (by_column.bits) {
-      count = 0;
-      for (size_t at = 0; at < width; at++) {
-        if (class_of(&by_column, at) == column_class) table->columns[count++] = (uint16_t)at;
-      }
+    /* Without column classes, whole pairs need no list, and it holds just an odd last column. */
+    const size_t paired = by_column.bits ? 0 : width & ~(size_t)1;
+    size_t count = 0;
+    for (size_t at = 0; at < width - paired; at++) {
+      if (class_of(&by_column, at) == column_class) table->columns[count++] = (uint16_t)at;
     }
     for (unsigned row_class = 0; row_class < by_row.count; row_class++) {
       read_model(in, table);
@@ -178,26 +182,21 @@ static inline tflpack_status decode_symbols(const tflpack_job *job, bit_reader *
       uint8_t *row = symbols_of(job);
       for (size_t at = 0; at < rows; at++, row += width) {
         if (class_of(&by_row, at) != row_class) continue;
-        const size_t even = count & ~(size_t)1;
-        if ((even && !(by_column.bits ? decode_columns : decode_run)(c, table, row, even)) ||
-            (count & 1 &&
-             !decode_one(c, table, row + (by_column.bits ? table->columns[even] : even)))) {
-          return TFLPACK_TRUNCATED;
-        }
-        decoded += count;
+        if (paired && !decode_pairs(c, table, row, paired)) return TFLPACK_TRUNCATED;
+        if (count && !decode_columns(c, table, row + paired, count)) return TFLPACK_TRUNCATED;
+        left -= paired + count;
       }
     }
   }
-  return decoded == job->count ? TFLPACK_OK : TFLPACK_BAD_TABLE;
+  return left ? TFLPACK_BAD_TABLE : TFLPACK_OK;
 }
 
 tflpack_status tflpack_rans_decode(const tflpack_job *job) {
   if (!tflpack_has_header(job, TFLPACK_TYPE_RANS)) return TFLPACK_BAD_HEADER;
   if (tflpack_element_shift(job) < 0) return TFLPACK_BAD_TENSOR;
   if (job->count == 0) return TFLPACK_OK;
-  if (job->workspace_bytes < sizeof(workspace)) return TFLPACK_NO_WORKSPACE;
   if (job->stream_bytes < 8) return TFLPACK_TRUNCATED;
-  coder c = {0, 0, job->stream + job->stream_bytes, job->stream};
+  coder c = {0, 0, job->stream + job->stream_bytes, job->stream, RANS_LOW};
   for (int at = 0; at < 8; at++) {
     c.state = c.state << 8 | c.other >> 24;
     c.other = c.other << 8 | *--c.next;
