@@ -81,13 +81,22 @@ def _prune(encoded: Encoded, tensor: Tensor) -> Work:
     }
 
 
+def huffman_look_ups(encoded: Encoded, tensor: Tensor) -> int:
+    """The table look-ups of a decoder that has no shortcuts, such as TFLM's."""
+    return _walk_huffman(encoded, tensor, 0)["look_up"]
+
+
 def _huffman(encoded: Encoded, tensor: Tensor) -> Work:
+    is_wide, first_width = encoded.ancillary[5] & 1, (encoded.ancillary[5] >> 4) + 1
+    shortened = not is_wide and tensor.count >= _FEWEST_FOR_SHORTCUTS and first_width <= _PEEK_BITS
+    return _walk_huffman(encoded, tensor, _PEEK_BITS if shortened else 0)
+
+
+def _walk_huffman(encoded: Encoded, tensor: Tensor, peek: int) -> Work:
     entry_bytes = 4 if encoded.ancillary[5] & 1 else 2
     tables = encoded.ancillary[HEADER_BYTES:]
     entries = np.frombuffer(tables, f"<u{entry_bytes}", len(tables) // entry_bytes).tolist()
     first_width = (encoded.ancillary[5] >> 4) + 1
-    shortened = entry_bytes == 2 and tensor.count >= _FEWEST_FOR_SHORTCUTS
-    peek = _PEEK_BITS if shortened and first_width <= _PEEK_BITS else 0
     values = _values(encoded, tensor)
     look_ups = np.zeros(1 << 8 * values.itemsize, np.int64)  # By value, beyond any shortcut.
     nodes, seen, shortcut_steps = [(0, first_width, 0, 0)], {0}, 0
