@@ -4,14 +4,14 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import accumulate
 
-from ..runtime.arena import ArenaPlan, Region, plan_arena
+from ..runtime.arena import ArenaPlan, Region
 from ..runtime.arena.build import align_up
 from ..runtime.execution import refusals
 from ..schema.errors import about
 from ..schema.graph import Model, Operator, describe_operator
 from ..schema.source import ModelSource, graph_of, load
 from .macs import inference_macs, operator_macs
-from .profiles import DEFAULT_TARGET, find_target
+from .profiles import DEFAULT_TARGET, find_target, plan_for
 from .sizes import ByteSize, parse_size
 
 
@@ -68,12 +68,7 @@ def estimate(
     loaded = load(model)
     graph = graph_of(loaded)
     with about(loaded.name):
-        plan = plan_arena(
-            graph,
-            pointer_bits=profile.pointer_bits,
-            decompression_memory=banks,
-            backend=profile.backend,
-        )
+        plan = plan_for(graph, profile, banks)
         operators, macs = tuple(_operators(graph, plan)), inference_macs(graph)
     problems = (
         *_over_budget("flash", len(loaded.data), max_flash),

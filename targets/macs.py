@@ -1,8 +1,10 @@
 """Multiply-accumulates, counted as usual: weight products only, padding included."""
 
+from collections import Counter
+from collections.abc import Callable
 from functools import cache
 
-from ..runtime.arena.lifetimes import called_subgraphs
+from ..runtime.arena.lifetimes import called_subgraphs, lifetimes_of
 from ..runtime.arena.needs import extent, operand, option, output
 from ..schema.graph import Model, Operator, Tensor
 
@@ -27,19 +29,29 @@ def operator_macs(operator: Operator) -> int:
 
 
 def inference_macs(model: Model) -> int:
+    calls = calls_per_inference(model, operator_macs)
+    return sum(operator_macs(operator) * count for operator, count in calls.items())
+
+
+def calls_per_inference(model: Model, cost: Callable[[Operator], float]) -> Counter[Operator]:
     """Count the dearer branch of an IF, one round of a WHILE, and nothing for CALL_ONCE."""
+    if len(model.subgraphs) > 1 or any(map(called_subgraphs, model.subgraphs[0].operators)):
+        lifetimes_of(model)  # Refuses recursion.
+
+    def total(calls: Counter[Operator]) -> float:
+        return sum(cost(operator) * count for operator, count in calls.items())
 
     @cache
-    def subgraph_macs(index: int) -> int:
-        total = 0
+    def calls_of(index: int) -> Counter[Operator]:
+        calls = Counter(model.subgraphs[index].operators)
         for operator in model.subgraphs[index].operators:
-            total += operator_macs(operator)
             if operator.kind in ("IF", "WHILE"):
-                called = [subgraph_macs(callee) for callee in called_subgraphs(operator)]
-                total += max(called) if operator.kind == "IF" else sum(called)
-        return total
+                called = [calls_of(callee) for callee in called_subgraphs(operator)]
+                for each in [max(called, key=total)] if operator.kind == "IF" else called:
+                    calls.update(each)
+        return calls
 
-    return subgraph_macs(0)
+    return calls_of(0)
 
 
 def _count_without(tensor: Tensor, axis: int) -> int:

@@ -133,7 +133,7 @@ def _sound_expansion(data: bytes, graph: Model, findings: Findings) -> Expansion
 
 def _plan(image: Image, profile: Target, own_decoder: bool) -> ArenaPlan:
     graph = as_run_by_own_decoder(image.graph) if own_decoder else image.graph
-    return plan_arena(graph, pointer_bits=profile.pointer_bits, backend=profile.backend)
+    return plan_arena(graph, pointer_bits=profile.pointer_bits, backend=profile.library.needs)
 
 
 def _warnings(resolver: Resolver, leftovers: Leftovers) -> Iterator[str]:

@@ -84,7 +84,7 @@ def test_targets():
     data = needs.shared_model("hello_world_int8")
     assert tflpack.estimate(data, target="x86-64").arena.used_bytes == 1504
     with pytest.raises(tflpack.TflpackError, match="Did you mean 'x86-64'"):
-        tflpack.estimate(data, target="x86_64")
+        tflpack.estimate(data, target="x86-46")
 
 
 def test_an_unknown_operator_is_named():
