@@ -72,11 +72,12 @@ static inline void write_magnitude(cabac_writer *writer, cabac_context *contexts
 }
 
 size_t tflpack_cabac_encode(const int32_t *values, size_t count, unsigned unary_length,
-                            unsigned lead_bits, uint32_t lead, uint8_t *out, size_t capacity) {
+                            unsigned state, unsigned lead_bits, uint32_t lead, uint8_t *out,
+                            size_t capacity) {
   cabac_context contexts[CABAC_GREATER + 2 * CABAC_MAX_UNARY] = {{0, 0}};
   cabac_writer writer = {out, capacity, 0, CABAC_FULL_RANGE, 0, 0};
   const unsigned dependent = lead_bits > 0 && (lead & 1);
-  unsigned state = 0, neighbour = 0;
+  unsigned neighbour = 0;
   write_bypass(&writer, lead, lead_bits);
   for (size_t at = 0; at < count; at++) {
     const unsigned negative = values[at] < 0;

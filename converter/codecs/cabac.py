@@ -2,32 +2,62 @@
 
 It stores no tables and follows statistics that drift, so it beats static codes on a few
 tensors. It is slow to decode: several binary decisions for each value.
-A stream is the draft's INT32 payload. See docs/formats/cabac.md.
+A stream is the draft's INT32 payload, or its FLOAT32 payload for floats that are whole multiples
+of a step. See docs/formats/cabac.md.
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 
 from ...runtime.decoders.cabac import workspace_bytes
 from ...schema.encoding import Encoded, header
 from ...schema.errors import TflpackError
+from ...schema.nnr.bits import to_unsigned
+from ...schema.nnr.quantizer import DENSITIES, QP_OCTAVE_BITS
 from ...schema.tensor_types import Array
 from ._native import ffi, lib
+from .grid import find_grid
 from .weights import Settings, Weights
 
 # These are tried first, and then all that lie between the neighbours of the best.
 _FIRST_TRIED = (*range(1, 13), 14, 16, 19, 22, 26, 31, 37, 44, 52, 63, 80, 100, 128, 180, 255)
 # Each unary flag takes time to decode, so a longer length must save this share to be chosen.
 _WORTHWHILE = 1 / 4096
+_STATES = range(8)
 _SAMPLE_RUNS, _SAMPLE_RUN_LENGTH = 16, 2048
 
 
 def encode(weights: Weights, settings: Settings) -> Encoded:
-    values = as_int32(weights.values)
-    unary_length = settings.get("unary_length") or best_unary_length(values)
-    ancillary = header("cabac", unary_length, workspace_bytes=workspace_bytes(unary_length))
-    return Encoded(encode_payload(values, unary_length, lead_bits=1), ancillary)
+    if weights.values.dtype.kind != "f":
+        return _encoded(as_int32(weights.values), settings)
+    # The lowest density that will do leaves the most room below float32's precision.
+    grids = filter(None, (find_grid(weights.values, density) for density in DENSITIES))
+    grid = max(grids, key=lambda each: each[1].step, default=None)
+    if grid is None:
+        raise TflpackError(
+            "cabac holds floats only if they are whole multiples of one step. Quantize them "
+            "with --qp, or use another codec."
+        )
+    steps, quantizer = grid
+    qp_bits = QP_OCTAVE_BITS + quantizer.density
+    lead = to_unsigned(quantizer.qp, qp_bits, "qp") << 1
+    candidates = [_encoded(steps, settings, qp_bits, lead)]
+    # A piece of a split layer starts in whichever state the piece before it ended in.
+    for state in _STATES:
+        with suppress(TflpackError):
+            candidates.append(_encoded(steps, settings, qp_bits, lead | 1, state))
+            break
+    return min(candidates, key=lambda each: len(each.stream))
+
+
+def _encoded(
+    values: Array, settings: Settings, qp_bits: int = 0, lead: int = 0, state: int = 0
+) -> Encoded:
+    length = settings.get("unary_length") or best_unary_length(values, bool(lead & 1))
+    ancillary = header("cabac", length, qp_bits, state, workspace_bytes=workspace_bytes(length))
+    return Encoded(encode_payload(values, length, qp_bits + 1, lead, state), ancillary)
 
 
 def settings_of(encoded: Encoded) -> Settings:
@@ -42,8 +72,9 @@ def as_int32(values: Array) -> Array:
     return narrow
 
 
-def best_unary_length(levels: Array) -> int:
+def best_unary_length(values: Array, dependent: bool = False) -> int:
     """Choose by estimated size. A long tensor is judged by evenly spaced runs of it."""
+    levels = values - values // 2 if dependent else values  # It codes about half of each value.
     if levels.size > _SAMPLE_RUNS * _SAMPLE_RUN_LENGTH:
         parts = np.array_split(levels, _SAMPLE_RUNS)
         levels = np.concatenate([part[:_SAMPLE_RUN_LENGTH] for part in parts])
@@ -65,7 +96,9 @@ def _cheapest(levels: Array, unary_lengths: Sequence[int]) -> int:
     return int(np.argmax(costs <= costs.min() * (1 + _WORTHWHILE)))
 
 
-def encode_payload(values: Array, unary_length: int, lead_bits: int, lead: int = 0) -> bytes:
+def encode_payload(
+    values: Array, unary_length: int, lead_bits: int, lead: int = 0, state: int = 0
+) -> bytes:
     """Code flat int32 `values` after `lead_bits` bypass bins, the last of which is dq_flag.
 
     With dq_flag set, `values` are the reconstructed integers rather than the coded levels.
@@ -78,7 +111,7 @@ def encode_payload(values: Array, unary_length: int, lead_bits: int, lead: int =
         payload = bytearray(size)
         target = ffi.from_buffer("uint8_t[]", payload)
         size = lib.tflpack_cabac_encode(
-            source, values.size, unary_length, lead_bits, lead, target, len(payload)
+            source, values.size, unary_length, state, lead_bits, lead, target, len(payload)
         )
         if size == 0:
             raise TflpackError("dependent quantization cannot give these values. Clear dq_flag.")

@@ -16,3 +16,8 @@ void tflpack_cluster(const double *mass, const double *moment, int count, int cl
 void tflpack_round_rows(const float *targets, const float *levels, const float *prices,
                         const float *hessian, const float *factor, size_t rows, size_t columns,
                         size_t level_count, int sweeps, float *scratch, uint8_t *choices);
+
+/* Dependent quantization: writes the sequence of multiples, from state 0, that is nearest to
+ * `targets` in squared error. Targets count in steps, and are below 2^30 in magnitude.
+ * `parities` (count) is working memory. */
+void tflpack_trellis(const double *targets, size_t count, uint8_t *parities, int32_t *steps);

@@ -8,6 +8,7 @@ import numpy as np
 from ...runtime.decoders.cabac import decode_payload
 from ...schema.errors import TflpackError, about
 from ...schema.nnr.bits import damaged, to_signed, to_unsigned
+from ...schema.nnr.quantizer import QP_OCTAVE_BITS, split_step
 from ...schema.nnr.units import (
     DEFAULT_UNARY_LENGTH,
     MAX_U16,
@@ -19,11 +20,10 @@ from ...schema.nnr.units import (
 )
 from ...schema.tensor_types import Array
 from ..codecs import cabac
+from ..codecs.grid import FLOAT32_PRECISION, is_exact
 
-_QP_BASE_BITS = 6
 _MAX_ZERO_OFFSET = 0xFF
-_FLOAT32_PRECISION = 24
-_FLOAT32_EXPONENTS = range(-149, 128 - _FLOAT32_PRECISION + 1)
+_FLOAT32_EXPONENTS = range(-149, 128 - FLOAT32_PRECISION + 1)
 
 
 def integer_unit(
@@ -44,9 +44,9 @@ def uniform_unit(
 ) -> Data:
     """Code floats that are the integers `steps` times `step_size(qp, parameters)`."""
     multiplier, _ = _step(qp, parameters)
-    if int(np.abs(steps, dtype=np.int64).max(initial=0)) * multiplier >> _FLOAT32_PRECISION:
+    if not is_exact(steps, multiplier):
         raise TflpackError(f"at qp {qp}, {ref_id!r} is not exact in float32. Use a larger qp.")
-    qp_bits = _QP_BASE_BITS + parameters.qp_density
+    qp_bits = QP_OCTAVE_BITS + parameters.qp_density
     lead = to_unsigned(qp, qp_bits, "qp") << 1 | dependent
     return _coded(ref_id, PayloadType.FLOAT32, steps, unary_length, qp_bits + 1, lead)
 
@@ -111,7 +111,7 @@ def _flat_values(unit: Data, parameters: ModelParameters, count: int) -> Array:
         case PayloadType.INT32:
             return decoded(1)[0]
         case PayloadType.FLOAT32:
-            qp_bits = _QP_BASE_BITS + parameters.qp_density
+            qp_bits = QP_OCTAVE_BITS + parameters.qp_density
             steps, lead = decoded(qp_bits + 1)
             return steps.astype(np.float32) * step_size(to_signed(lead >> 1, qp_bits), parameters)
         case PayloadType.CODEBOOK:
@@ -131,11 +131,10 @@ def _step(qp: int, parameters: ModelParameters) -> tuple[int, int]:
     """Return the step size as a whole multiplier and a power of two."""
     if not parameters.quantization_methods & UNIFORM:
         raise damaged("no model parameter set gives its qp_density")
-    density = parameters.qp_density
-    octave, fraction = divmod(qp + parameters.quantization_parameter, 1 << density)
-    if octave - density not in _FLOAT32_EXPONENTS:
+    multiplier, exponent = split_step(qp + parameters.quantization_parameter, parameters.qp_density)
+    if exponent not in _FLOAT32_EXPONENTS:
         raise TflpackError(f"at qp {qp} the step size is beyond float32. Use a qp nearer to 0.")
-    return (1 << density) + fraction, octave - density
+    return multiplier, exponent
 
 
 def _coded(
@@ -148,8 +147,7 @@ def _coded(
 ) -> Data:
     flat = cabac.as_int32(values)
     if unary_length is None:
-        # Dependent quantization codes about half of each value.
-        unary_length = cabac.best_unary_length(flat - flat // 2 if lead & 1 else flat)
+        unary_length = cabac.best_unary_length(flat, bool(lead & 1))
     return Data(
         (ref_id,),
         payload_type,

@@ -27,7 +27,7 @@ ELEMENT_TYPES: dict[str, tuple[TensorType, ...]] = {
     "prune": _ALL_TYPES,
     "rans": _ALL_TYPES,
     "rans-fragments": _ALL_TYPES,
-    "cabac": (TensorType.INT8, TensorType.INT16, TensorType.INT32, TensorType.INT64),
+    "cabac": tuple(each for each in _ALL_TYPES if each is not TensorType.BOOL),
 }
 USES_CHANNELS = ("lut", "prune")
 

@@ -34,7 +34,7 @@ def decode_payload(
             "workspace_bytes": workspace_bytes(unary_length),
         }
         job = ffi.new("tflpack_job *", fields)
-        if lib.tflpack_cabac_payload(job, unary_length, lead_bits, lead) == lib.TFLPACK_OK:
+        if lib.tflpack_cabac_payload(job, unary_length, 0, lead_bits, lead) == lib.TFLPACK_OK:
             return values, int(lead[0])
     raise TflpackError(
         f"its {len(payload)} bytes are not a DeepCABAC payload of {count} values. "

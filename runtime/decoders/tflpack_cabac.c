@@ -1,3 +1,4 @@
+#include "tflpack_cabac_float.h"
 #include "tflpack_cabac_model.h"
 #include "tflpack_internal.h"
 
@@ -73,9 +74,10 @@ static int ends_here(const cabac_reader *reader) {
 }
 
 tflpack_status tflpack_cabac_payload(const tflpack_job *job, unsigned unary_length,
-                                     unsigned lead_bits, uint32_t *lead) {
+                                     unsigned state, unsigned lead_bits, uint32_t *lead) {
   const int shift = tflpack_element_shift(job);
   if (unary_length == 0 || unary_length > CABAC_MAX_UNARY) return TFLPACK_BAD_HEADER;
+  if (state >= CABAC_STATES) return TFLPACK_BAD_HEADER;
   if (shift < 0) return TFLPACK_BAD_TENSOR;
   const unsigned context_count = CABAC_GREATER + 2 * unary_length;
   if (job->workspace_bytes < context_count * sizeof(cabac_context)) return TFLPACK_NO_WORKSPACE;
@@ -95,7 +97,7 @@ tflpack_status tflpack_cabac_payload(const tflpack_job *job, unsigned unary_leng
   const unsigned dependent = *lead & 1;
   const uint32_t largest = shift == 0 ? INT8_MAX : shift == 1 ? INT16_MAX : INT32_MAX;
 
-  unsigned state = 0, neighbour = 0;
+  unsigned neighbour = 0;
   for (size_t at = 0; at < job->count && reader.taken <= reader.stream_bytes; at++) {
     uint32_t magnitude = 0;
     unsigned negative = 0;
@@ -129,7 +131,13 @@ tflpack_status tflpack_cabac_payload(const tflpack_job *job, unsigned unary_leng
 }
 
 tflpack_status tflpack_cabac_decode(const tflpack_job *job) {
-  uint32_t dq_flag;
+  uint32_t lead;
   if (!tflpack_has_header(job, TFLPACK_TYPE_CABAC)) return TFLPACK_BAD_HEADER;
-  return tflpack_cabac_payload(job, job->ancillary[5], 1, &dq_flag);
+  const unsigned qp_bits = job->ancillary[6], density = qp_bits - CABAC_QP_BITS;
+  if (qp_bits && density > CABAC_MAX_DENSITY) return TFLPACK_BAD_HEADER;
+  if (qp_bits && job->element_size != sizeof(uint32_t)) return TFLPACK_BAD_TENSOR;
+  const tflpack_status status =
+      tflpack_cabac_payload(job, job->ancillary[5], job->ancillary[7], qp_bits + 1, &lead);
+  if (status != TFLPACK_OK || !qp_bits) return status;
+  return cabac_scale((uint32_t *)job->output, job->count, lead >> 1, density);
 }

@@ -13,7 +13,7 @@ enum {
   CABAC_GREATER = 58
 };
 enum { CABAC_ESCAPE_FLAGS = CABAC_GREATER - CABAC_ESCAPE, CABAC_MAX_UNARY = 255 };
-enum { CABAC_FULL_RANGE = 510, CABAC_MIN_RANGE = 256 };
+enum { CABAC_FULL_RANGE = 510, CABAC_MIN_RANGE = 256, CABAC_STATES = 8 };
 
 /* Two estimates of the log-odds of a 1. From zero they stay within 121 and 1923 either way,
  * whatever the bins, which keeps every index below inside its table. */

@@ -62,14 +62,15 @@ tflpack_status tflpack_rans_decode(const tflpack_job *job);
 /* rANS in fragments, each with one of 16 built-in models. Needs no workspace. */
 tflpack_status tflpack_rans_fragments_decode(const tflpack_job *job);
 
-/* DeepCABAC: signed integers, adaptively coded. The workspace holds 232 bytes, and 8 more for
- * each unit of the header's unary length. */
+/* DeepCABAC: signed integers, or float32 multiples of a step, adaptively coded. The workspace
+ * holds 232 bytes, and 8 more for each unit of the header's unary length. */
 tflpack_status tflpack_cabac_decode(const tflpack_job *job);
 
 /* The same for the payload of an NNR data unit, with no ancillary data. It opens with `lead_bits`
- * bypass bins, which go to `*lead`: none for a codebook, dq_flag for INT32, or qp and dq_flag. */
+ * bypass bins, which go to `*lead`: none for a codebook, dq_flag for INT32, or qp and dq_flag.
+ * The output is integers. `state` is dependent quantization's first, which is 0 in NNR. */
 tflpack_status tflpack_cabac_payload(const tflpack_job *job, unsigned unary_length,
-                                     unsigned lead_bits, uint32_t *lead);
+                                     unsigned state, unsigned lead_bits, uint32_t *lead);
 
 #ifdef __cplusplus
 }
