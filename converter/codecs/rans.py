@@ -1,7 +1,7 @@
 """Static rANS, for our firmware library. The format is in docs/formats/rans.md.
 
 Pays off where Huffman's table or its one-bit floor hurts: small tensors, sparse ones and wide
-ones. It decodes several times faster than cabac. The models are part of the stream, so the
+ones. It decodes over ten times faster than cabac. The models are part of the stream, so the
 ancillary data is a bare header that all of a file's tensors share.
 """
 
@@ -19,6 +19,7 @@ from .rans_values import Symbols, shortest_stream
 from .weights import Settings, Weights
 
 _TABLE_BYTES = 512 + 4 * 257
+_ODD_COLUMN = 2  # Without classes only that is listed; two entries keep whole words.
 _FIRST_STATE = 1 << 24
 _MAX_ROW = (1 << 16) - 1
 # Building a table takes as long as decoding some 300 weights, so a model must earn more than
@@ -57,7 +58,7 @@ class _Layout:
 def encode(weights: Weights, settings: Settings) -> Encoded:
     stream = shortest_stream(weights, lambda each: _encode(each, "one_model" in settings))
     # Two sizes only, so that a file needs at most two headers.
-    columns = MAX_CLASSED_COLUMNS if read_opening(stream).column_classes > 1 else 2
+    columns = MAX_CLASSED_COLUMNS if read_opening(stream).column_classes > 1 else _ODD_COLUMN
     return Encoded(stream, header("rans", workspace_bytes=_TABLE_BYTES + 2 * columns))
 
 

@@ -80,8 +80,9 @@ def _merge(bands: Array, lines: tuple[int, ...], model_bits: int) -> tuple[list[
         for axis in (axis for axis in (0, 1) if sizes[axis] > 1):
             along, apart = bands.swapaxes(0, axis), each.swapaxes(0, axis)
             losses = (_information(along[:-1] + along[1:]) - apart[:-1] - apart[1:]).sum(axis=1)
-            # The map shrinks in jumps; a smooth stand-in steers towards them.
-            spared = model_bits * sizes[1 - axis] + 1.5 * lines[axis] / (sizes[axis] - 0.5)
+            # The map shrinks in jumps; a smooth stand-in steers towards them. The models' price
+            # is left out, as most of them will be merged away along the other axis anyway.
+            spared = 1.5 * lines[axis] / (sizes[axis] - 0.5)
             options.append((int(losses.min()) - spared, axis, int(losses.argmin()) + 1))
         _, axis, merged = min(options)
         del starts[axis][merged]

@@ -4,6 +4,7 @@ It needs no tables in the stream or in RAM, and pays for that with a few percent
 `rans`. It follows a patent application, WO 2020/263438, so it is used only when asked for.
 """
 
+import math
 from functools import cache
 
 import numpy as np
@@ -44,10 +45,10 @@ def _encode(source: Symbols, length: int | None) -> bytes:
         symbols = symbols << 1 ^ (symbols.view(np.int8) >> 7).view(np.uint8)
     width = max(1, int(symbols.max()).bit_length())
     # A row is usually a channel, and so has a spread of its own.
-    row = symbols.size // max(source.symbols.shape[:1], default=1)
-    lengths = [length] if length else [*_LENGTHS, *[row][: _SHORTEST_ROW <= row <= MAX_FRAGMENT]]
+    row = math.prod(source.symbols.shape[1:])
+    usual = [*_LENGTHS, row] if _SHORTEST_ROW <= row <= MAX_FRAGMENT else _LENGTHS
     bands = _BAND_OF[symbols]
-    plans = {each: _choose_modes(bands, width, each) for each in lengths}
+    plans = {each: _choose_modes(bands, width, each) for each in ([length] if length else usual)}
     length = min(plans, key=lambda each: plans[each][1])
     modes = plans[length][0]
     out = np.empty(2 * symbols.size + 7 * modes.size, np.uint8)

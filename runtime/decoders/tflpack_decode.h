@@ -7,7 +7,7 @@
  *
  * Stream, ancillary data, output and workspace must not overlap. The last three must be aligned
  * to 8 bytes, which TFLM's 16-byte buffers are. Little-endian cores only, like TFLM.
- * The formats are in docs/formats.md. */
+ * See docs/decoders.md. */
 #ifndef TFLPACK_DECODE_H
 #define TFLPACK_DECODE_H
 
@@ -49,7 +49,8 @@ typedef struct {
 tflpack_status tflpack_lut_decode(const tflpack_job *job);
 
 /* Prefix codes through multi-level tables. TFLM reads the stream in whole 32-bit words, so a
- * stream whose last look-ahead falls outside a whole word is TFLPACK_TRUNCATED here too. */
+ * stream whose last look-ahead falls outside a whole word is TFLPACK_TRUNCATED here too.
+ * For 512 or more int8 values, it keeps a table of 512 bytes on the stack. */
 tflpack_status tflpack_huffman_decode(const tflpack_job *job);
 
 /* A bitmap of the elements that differ from their channel's zero point, and their values. */

@@ -1,29 +1,29 @@
 #include "tflpack_internal.h"
 
-/* Index `k` of eight that fill `width` bytes. With a constant width this folds to a shift or two. */
-#define LOOK_UP(k)                                                     \
-  do {                                                                 \
+/* Index `k` of eight that fill `width` bytes. A constant width folds it to a shift or two. */
+#define LOOK_UP(k)                                                            \
+  do {                                                                        \
     const unsigned first = (k) * width >> 3, end = ((k) * width & 7) + width; \
-    if (end == width) held = next[first];                              \
-    if (end > 8) held = held << 8 | next[first + 1];                   \
-    const uint32_t index = held >> (-end & 7) & ((1u << width) - 1);   \
-    if (TFLPACK_RARELY(index >= entries)) return NULL;                 \
-    out[k] = table[index];                                             \
+    if (end == width) held = next[first];                                     \
+    if (end > 8) held = held << 8 | next[first + 1];                          \
+    const uint32_t index = held >> (-end & 7) & ((1u << width) - 1);          \
+    if (TFLPACK_RARELY(index >= entries)) return NULL;                        \
+    out[k] = table[index];                                                    \
   } while (0)
 
 /* Expands groups of eight bytes up to `stop`. Returns the next unread byte, or NULL for an index
  * outside the table. */
-#define EXPANDER(bits)                                                                     \
+#define EXPANDER(bits)                                                                           \
   static const uint8_t *expand_##bits(const uint8_t *next, const uint8_t *table, size_t entries, \
-                                      uint8_t *out, const uint8_t *stop) {                 \
-    const unsigned width = bits;                                                           \
-    uint32_t held = 0;                                                                     \
-    do {                                                                                   \
-      LOOK_UP(0); LOOK_UP(1); LOOK_UP(2); LOOK_UP(3);                                      \
-      LOOK_UP(4); LOOK_UP(5); LOOK_UP(6); LOOK_UP(7);                                      \
-      next += width;                                                                       \
-    } while ((out += 8) != stop);                                                          \
-    return next;                                                                           \
+                                      uint8_t *out, const uint8_t *stop) {                       \
+    const unsigned width = bits;                                                                 \
+    uint32_t held = 0;                                                                           \
+    do {                                                                                         \
+      LOOK_UP(0); LOOK_UP(1); LOOK_UP(2); LOOK_UP(3);                                            \
+      LOOK_UP(4); LOOK_UP(5); LOOK_UP(6); LOOK_UP(7);                                            \
+      next += width;                                                                             \
+    } while ((out += 8) != stop);                                                                \
+    return next;                                                                                 \
   }
 
 EXPANDER(1)

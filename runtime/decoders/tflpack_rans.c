@@ -92,29 +92,29 @@ TFLPACK_OUT_OF_LINE void read_model(bit_reader *in, workspace *table) {
 #define START (offsetof(workspace, start) / sizeof(uint32_t))
 
 /* Decodes one symbol from `x` into `to`. A macro, so that everything stays in registers. */
-#define TAKE_SYMBOL(x, to)                                                \
-  do {                                                                    \
-    const uint32_t slot = x & mask;                                       \
-    uint8_t symbol = table->guess[slot >> (PRECISION - GUESS_BITS)];      \
-    const uint32_t *range = (const uint32_t *)table + symbol;             \
-    uint32_t above = range[START + 1];                                    \
-    if (TFLPACK_RARELY(slot >= above)) {                                  \
-      do symbol++, above = (++range)[START + 1];                          \
-      while (slot >= above);                                              \
-    }                                                                     \
-    x = (above - range[START]) * (x >> PRECISION) + slot - range[START];  \
-    to = symbol;                                                          \
-    if (x < low) {                                                        \
-      do {                                                                \
-        if (TFLPACK_RARELY(next == first)) return 0;                      \
-        x = x << 8 | *--next;                                             \
-      } while (x < low);                                                  \
-    }                                                                     \
+#define TAKE_SYMBOL(x, to)                                               \
+  do {                                                                   \
+    const uint32_t slot = x & mask;                                      \
+    uint8_t symbol = table->guess[slot >> (PRECISION - GUESS_BITS)];     \
+    const uint32_t *range = (const uint32_t *)table + symbol;            \
+    uint32_t above = range[START + 1];                                   \
+    if (TFLPACK_RARELY(slot >= above)) {                                 \
+      do symbol++, above = (++range)[START + 1];                         \
+      while (slot >= above);                                             \
+    }                                                                    \
+    x = (above - range[START]) * (x >> PRECISION) + slot - range[START]; \
+    to = symbol;                                                         \
+    if (x < low) {                                                       \
+      do {                                                               \
+        if (TFLPACK_RARELY(next == first)) return 0;                     \
+        x = x << 8 | *--next;                                            \
+      } while (x < low);                                                 \
+    }                                                                    \
   } while (0)
 
 /* Decodes an even number of adjacent symbols, at least 2. Returns 0 if the stream ends. */
 TFLPACK_OUT_OF_LINE int decode_pairs(coder *c, const workspace *table, uint8_t *out, size_t count) {
-  const uint32_t low = c->low, mask = (low >> 4) - 1;
+  const uint32_t low = c->low, mask = (low >> (RANS_LOW_BITS - PRECISION)) - 1;
   uint32_t x = c->state, y = c->other;
   const uint8_t *next = c->next, *const first = c->first, *const end = out + count;
   do {
@@ -128,7 +128,7 @@ TFLPACK_OUT_OF_LINE int decode_pairs(coder *c, const workspace *table, uint8_t *
 /* The same for the workspace's first `count` columns of a row, at least 1. */
 TFLPACK_OUT_OF_LINE int decode_columns(coder *c, const workspace *table, uint8_t *row,
                                        size_t count) {
-  const uint32_t low = c->low, mask = (low >> 4) - 1;
+  const uint32_t low = c->low, mask = (low >> (RANS_LOW_BITS - PRECISION)) - 1;
   uint32_t x = c->state, y = c->other;
   const uint8_t *next = c->next, *const first = c->first;
   const uint16_t *column = table->columns, *const end = column + count;

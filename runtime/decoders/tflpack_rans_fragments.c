@@ -10,7 +10,7 @@ typedef struct {
   uint32_t start, frequency, first_symbol, low_bits;
 } band;
 
-/* Symbols are geometric with this ratio, over 65536. What lies beyond the width is spread evenly. */
+/* Symbols are geometric with this ratio, over 65536. The tail past the width is spread evenly. */
 static const uint32_t ratios[16] = {65536, 64700, 64200, 63500, 62500, 61000, 58800, 55700,
                                     51500, 45500, 38000, 28500, 18000, 8500,  2500,  300};
 

@@ -5,7 +5,8 @@
 #include "tflpack_internal.h"
 
 /* A coder state is refilled a byte at a time while it is below this. */
-#define RANS_LOW 0x01000000u
+#define RANS_LOW_BITS 24
+#define RANS_LOW (1u << RANS_LOW_BITS)
 
 enum { FORM_DIRECT, FORM_MAGNITUDE, FORM_PALETTE, FORM_FLOAT };
 

@@ -53,6 +53,14 @@ def check_round_trip(values, codec, **settings):
     return encoded
 
 
+def int8_weights(model):
+    return {
+        (subgraph, index): tensor
+        for subgraph, index, tensor in graph_of(load(model)).tensors()
+        if tensor.data and tensor.type.dtype == np.int8 and tensor.count >= 256
+    }
+
+
 def entropy_bytes(values):
     return entropy_bits(np.unique(values, return_counts=True)[1]) / 8
 
@@ -115,9 +123,8 @@ def test_streams_are_within_a_hundredth_of_the_entropy_tables_apart(make):
 
 @pytest.mark.parametrize("name", NNCODEC_BYTES)
 def test_real_weights_are_near_the_entropy_and_below_nncodec(name):
-    model = graph_of(load(needs.shared_model(name)))
-    tensors = {t.data: t for _, _, t in model.tensors() if t.data and t.type.dtype == np.int8}
-    sizes = {t: len(encode(t, "rans").stream) for t in tensors.values() if t.count >= 256}
+    tensors = int8_weights(needs.shared_model(name)).values()
+    sizes = {tensor: len(encode(tensor, "rans").stream) for tensor in tensors}
     assert sum(sizes.values()) <= NNCODEC_BYTES[name]
     for tensor, size in sizes.items():
         if tensor.count >= 16_000:
@@ -133,6 +140,13 @@ def test_classes_beat_the_entropy_unless_turned_off():
     values = tensor_named("dead lines").values()
     assert len(check_round_trip(values, "rans").stream) < 0.7 * entropy_bytes(values)
     assert len(check_round_trip(values, "rans", one_model=None).stream) > entropy_bytes(values)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_dead_columns_are_found_in_a_small_tensor(seed):
+    rng = np.random.default_rng(seed)
+    stream = check_round_trip(gaussian(rng, (40, 24), rng.choice([0, 0, 30], 24)), "rans").stream
+    assert read_opening(stream).column_classes == 2
 
 
 @pytest.mark.parametrize("name", ["binned rows", "binned columns", "binned float32"])
@@ -214,14 +228,34 @@ def test_the_hardware_decoder_cycle_by_cycle():
         run_hardware_decoder(stream[:-1], 3)
 
 
-def test_version_1_streams_still_decode_and_every_host_writes_the_same():
+def stored_streams():
     for case in json.loads(FIXTURE.read_text()):
-        blank = np.zeros(case["shape"], case["type"])
         encoded = Encoded(bytes.fromhex(case["stream"]), bytes.fromhex(case["ancillary"]))
-        plain = decode(encoded, constant(blank))
-        assert hashlib.sha256(plain).hexdigest() == case["sha256"]
-        values = np.frombuffer(plain, blank.dtype).reshape(blank.shape)
-        assert encode(constant(values), encoded.codec) == encoded
+        tensor = constant(np.zeros(case["shape"], case["type"]))
+        tensor.data = decode(encoded, tensor)
+        yield encoded, tensor, case["sha256"]
+
+
+def test_version_1_streams_still_decode():
+    for _, tensor, digest in stored_streams():
+        assert hashlib.sha256(tensor.data).hexdigest() == digest
+
+
+def test_every_host_writes_the_same_bytes():
+    """After a change to the encoders, compare with a new file, and keep the old one as it is."""
+    for encoded, tensor, _ in stored_streams():
+        assert encode(tensor, encoded.codec) == encoded
+
+
+def test_the_library_beats_stock_files_and_nncodec():
+    stored = 0
+    for name in NNCODEC_BYTES:
+        model = needs.shared_model(name)
+        ours = tflpack.compress(model, runtime="tflpack", smallest=True)
+        assert ours.output_bytes <= tflpack.compress(model, smallest=True).output_bytes, name
+        sizes = {(each.subgraph, each.tensor): each.stored_bytes for each in ours.tensors}
+        stored += sum(sizes.get(place, t.count) for place, t in int8_weights(model).items())
+    assert stored <= sum(NNCODEC_BYTES.values())
 
 
 def test_fragments_are_used_only_when_named(tmp_path):

@@ -1,4 +1,4 @@
-/* A decoding job as plain bytes, for the test programs. tests/support/decoder_programs.py writes them.
+/* A decoding job as plain bytes, which tests/support/decoder_programs.py writes.
  *
  * A record is this header, the stream, the ancillary data and the zero points, with no padding.
  * Each program is built for one decoder, which -DDECODE names. */
