@@ -108,15 +108,20 @@ def mixed_model(seed=0):
     rng = np.random.default_rng(seed)
     rows = int(rng.integers(5, 12))
 
-    def layer(kind, codec, weights, bias_codec="", **options):
+    def layer(kind, codec, weights, bias_codec=""):
         channels = weights.shape[3 if kind == "DEPTHWISE_CONV_2D" else 0]
         bias = layers.bell(rng, channels, 300, np.int32)
-        op = layers.weighted(kind, weights, bias, **options)
+        op = layers.weighted(kind, weights, bias)
         op.inputs[1].name, op.inputs[2].name = codec, bias_codec
         return op
 
-    def dense(codec, weights, bias_codec="", **options):
-        return layer("FULLY_CONNECTED", codec, weights, bias_codec, **options)
+    def dense(codec, weights, bias_codec=""):
+        return layer("FULLY_CONNECTED", codec, weights, bias_codec)
+
+    def joined(codec, values, zero_point=0):
+        (op,) = layers.echo(values, 0.5, zero_point).subgraphs[0].operators
+        op.inputs[1].name = codec
+        return op
 
     sparse = np.where(rng.random((rows, 33)) < 0.8, 3, layers.bell(rng, (rows, 33))).astype(np.int8)
     by_last_axis = layers.few_values(rng, np.int8, (1, 3, 3, rows), 3, axis=3)
@@ -124,17 +129,13 @@ def mixed_model(seed=0):
         dense("rans", layers.bell(rng, (rows, 101)), "cabac"),
         dense("lut", layers.few_values(rng, np.int8, (rows, 37), 5, axis=0), "rans"),
         layer("DEPTHWISE_CONV_2D", "lut", by_last_axis),
-        dense("prune", sparse, "lut", per_channel=False, zero_point=3),
-        dense("huffman", layers.bell(rng, (rows, 64))),
+        joined("prune", sparse, zero_point=3),
+        dense("huffman", layers.bell(rng, (rows, 64)), "lut"),
         dense("", layers.bell(rng, (rows, 8))),
     ]
     again = dense("", layers.bell(rng, (rows, 101)))
     again.inputs[1] = operators[0].inputs[1]
-    operators += [
-        again,
-        *layers.echo(layers.bell(rng, (9, 7), 900, np.int16), 0.5).subgraphs[0].operators,
-    ]
-    operators[-1].inputs[1].name = "huffman"
+    operators += [again, joined("huffman", layers.bell(rng, (9, 7), 900, np.int16))]
     return model(operators, [op.inputs[0] for op in operators], [op.outputs[0] for op in operators])
 
 
