@@ -18,7 +18,7 @@ def export(
         Path, Option("--output", "-o", metavar="DIR", help="A folder for this model's files.")
     ],
     target: Annotated[
-        str, Option(metavar="NAME", help="The target whose arena size is written.")
+        str, Option(metavar="NAME", help="A built-in target or a .toml file, to size the arena.")
     ] = "generic32",
     name: Annotated[
         str | None,

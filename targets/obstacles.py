@@ -31,7 +31,7 @@ def decode_obstacle(
 
 def breaks_on(model: Model) -> list[str]:
     """Return a sentence for each way in which a raw graph's compression breaks built-in targets."""
-    inputs = list(_compressed_inputs(model))
+    inputs = list(compressed_inputs(model))
     names: dict[str, list[str]] = defaultdict(list)
     for target in built_in_targets():
         for reason in dict.fromkeys(decode_obstacle(target, *each) for each in inputs):
@@ -44,7 +44,7 @@ def check_backend(model: Model, target: Target, findings: Findings) -> None:
     """Report what would go wrong with a raw graph on this target's kernels alone."""
     places, library = operator_places(model), target.library
     faults: dict[str, dict[Operator, None]] = defaultdict(dict)
-    for container, operator, position in _compressed_inputs(model):
+    for container, operator, position in compressed_inputs(model):
         if reason := decode_obstacle(target, container, operator, position):
             faults[f"{reason}. Compress the original with --target {target.name}"][operator] = None
     dense = [op for op in places if op.kind == "FULLY_CONNECTED" and op.outputs and op.input(1)]
@@ -67,7 +67,7 @@ def check_backend(model: Model, target: Target, findings: Findings) -> None:
         )
 
 
-def _compressed_inputs(model: Model) -> Iterator[tuple[str, Operator, int]]:
+def compressed_inputs(model: Model) -> Iterator[tuple[str, Operator, int]]:
     for graph in model.subgraphs:
         decoded = {t for operator in filter(is_decode, graph.operators) for t in operator.outputs}
         for operator in graph.operators:

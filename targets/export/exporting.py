@@ -1,19 +1,17 @@
 """The steps of `export`, and its result."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 
-from ...runtime.arena import ArenaPlan, plan_arena
-from ...runtime.arena.planner import resource_key
-from ...runtime.expand import Expansion
 from ...schema.containers import container_of
 from ...schema.errors import TflpackError, about, unknown_name
 from ...schema.files import FilePath
 from ...schema.graph import Model
 from ...schema.source import ModelSource, graph_of, load, path_of
 from ..checks.findings import Findings
-from ..profiles import DEFAULT_TARGET, Target, find_target
+from ..obstacles import check_backend, compressed_inputs, decode_obstacle
+from ..profiles import DEFAULT_TARGET, Target, find_target, plan_for, recommended_arena_bytes
 from ..verification import check_statically
 from .c_text import check_name, default_name, quoted
 from .folder import MANIFEST, Leftovers, write_folder
@@ -29,18 +27,15 @@ DECODE_TIMES = ("inference", "boot")
 class Footprint:
     decode: str
     flash_bytes: int  # The model array and the decoders' data, without any code.
-    arena_bytes: int
+    arena_bytes: int  # What is exported: the next, plus what other TFLM versions are known to add.
+    required_arena_bytes: int
     weight_ram_bytes: int
 
 
 @dataclass(frozen=True)
-class Export:
+class Export(Footprint):
     name: str
     target: str
-    decode: str
-    flash_bytes: int
-    arena_bytes: int
-    weight_ram_bytes: int
     alternative: Footprint | None  # Decoding at the other time; None for a plain model.
     operators: tuple[str, ...]
     decoders: tuple[str, ...]
@@ -49,11 +44,20 @@ class Export:
     warnings: tuple[str, ...]
 
 
+@dataclass(frozen=True)
+class _Variant:
+    """The model made ready for one time of decoding."""
+
+    image: Image
+    tables: Tables
+    footprint: Footprint
+
+
 def export(
     model: ModelSource,
     output: FilePath,
     *,
-    target: str = DEFAULT_TARGET,
+    target: FilePath = DEFAULT_TARGET,
     name: str | None = None,
     decode: str = "inference",
     own_decoder: bool = False,
@@ -71,69 +75,72 @@ def export(
     check_name(name)
     graph, findings = graph_of(loaded), Findings()
     with about(loaded.name):
-        expansion = _sound_expansion(loaded.data, graph, findings)
-        if own_decoder and decode == "inference" and container_of(graph) == "metadata":
-            raise TflpackError(
-                "in the metadata container TFLM's kernels do the decoding, so --own-decoder "
-                "cannot. Use --decode boot, or compress it again with --container decode."
-            )
+        expansion = check_statically(loaded.data, graph, findings)
+        _refuse_problems(findings)
+        assert expansion is not None
         images = {"inference": inference_image(loaded.data, graph, expansion)}
         if images["inference"].encodings:
             images["boot"] = boot_image(expansion)
-        tables = {time: Tables(image, name) for time, image in images.items()}
-        footprints = {
-            time: Footprint(
-                time,
-                len(image.data) + tables[time].extra_bytes,
-                _plan(image, profile, own_decoder).required_bytes,
-                image.ram_bytes,
-            )
+        variants = {
+            time: _variant(time, image, name, profile, own_decoder)
             for time, image in images.items()
         }
-    time = decode if decode in images else "inference"  # A plain model has nothing to decode.
-    image, footprint = images[time], footprints.pop(time)
-    resolver = Resolver(image.graph, own_decoder)
-    handles = (op for sub in graph.subgraphs for op in sub.operators if op.kind == "VAR_HANDLE")
+        # A plain model has nothing to decode at boot.
+        chosen = variants.pop(decode if decode in variants else "inference")
+        _check_runnable(chosen.image.graph, profile, own_decoder, findings)
+    resolver = Resolver(chosen.image.graph, own_decoder)
     fields = {
-        **tables[time].fields(),
+        **chosen.tables.fields(),
         **resolver.fields(),
+        **asdict(chosen.footprint),
         "interface": interface_comment(graph.subgraphs[0]),
         "target": quoted(profile.name),
-        "arena_bytes": footprint.arena_bytes,
-        "weight_ram_bytes": image.ram_bytes,
-        "scratch_bytes": image.scratch_bytes,
-        "resource_variables": len(set(map(resource_key, handles))),
+        "scratch_bytes": chosen.image.scratch_bytes,
     }
-    files = project_files(name, image.data, tables[time].codecs, resolver.kernels, fields)
+    files = project_files(name, chosen.image.data, chosen.tables.codecs, resolver.kernels, fields)
     leftovers = write_folder(Path(output), files, path_of(model))
     return Export(
+        **asdict(chosen.footprint),
         name=name,
         target=profile.name,
-        decode=decode,
-        flash_bytes=footprint.flash_bytes,
-        arena_bytes=footprint.arena_bytes,
-        weight_ram_bytes=footprint.weight_ram_bytes,
-        alternative=next(iter(footprints.values()), None),
+        alternative=next((each.footprint for each in variants.values()), None),
         operators=tuple(resolver.operators),
-        decoders=tuple(tables[time].codecs),
+        decoders=tuple(chosen.tables.codecs),
         files=(*files, MANIFEST),
         removed=leftovers.removed,
         warnings=(*dict.fromkeys(findings.warnings), *_warnings(resolver, leftovers)),
     )
 
 
-def _sound_expansion(data: bytes, graph: Model, findings: Findings) -> Expansion:
-    expansion = check_statically(data, graph, findings)
-    if expansion is None or findings.problems:
-        more = len(findings.problems) - 1
-        others = f" `tflpack verify` lists {more} more problem(s)." if more else ""
-        raise TflpackError(f"it would not work in firmware: {findings.problems[0]}{others}")
-    return expansion
+def _variant(time: str, image: Image, name: str, profile: Target, own_decoder: bool) -> _Variant:
+    tables = Tables(image, name)
+    plan = plan_for(as_run_by_own_decoder(image.graph) if own_decoder else image.graph, profile)
+    footprint = Footprint(
+        decode=time,
+        flash_bytes=len(image.data) + tables.extra_bytes,
+        arena_bytes=recommended_arena_bytes(plan, profile),
+        required_arena_bytes=plan.required_bytes,
+        weight_ram_bytes=image.ram_bytes,
+    )
+    return _Variant(image, tables, footprint)
 
 
-def _plan(image: Image, profile: Target, own_decoder: bool) -> ArenaPlan:
-    graph = as_run_by_own_decoder(image.graph) if own_decoder else image.graph
-    return plan_arena(graph, pointer_bits=profile.pointer_bits, backend=profile.library.needs)
+def _check_runnable(graph: Model, profile: Target, own_decoder: bool, findings: Findings) -> None:
+    if own_decoder and container_of(graph) == "metadata":
+        raise TflpackError(
+            "in the metadata container TFLM's kernels do the decoding, so --own-decoder "
+            "cannot. Use --decode boot, or compress it again with --container decode."
+        )
+    check_backend(graph, profile, findings)
+    has_obstacles = any(decode_obstacle(profile, *each) for each in compressed_inputs(graph))
+    _refuse_problems(findings, " Or export it with --decode boot." if has_obstacles else "")
+
+
+def _refuse_problems(findings: Findings, advice: str = "") -> None:
+    if findings.problems:
+        first, *others = findings.problems
+        more = f" `tflpack verify` lists {len(others)} more." if others else ""
+        raise TflpackError(f"it would not work in firmware: {first}{advice}{more}")
 
 
 def _warnings(resolver: Resolver, leftovers: Leftovers) -> Iterator[str]:

@@ -1,8 +1,9 @@
 """How each operator of a model gets into TFLM's MicroMutableOpResolver."""
 
+from ...runtime.arena.planner import resource_key
 from ...runtime.arena.reference import reference_kernel
 from ...schema.containers import DECODE_OPERATOR, OWN_DECODE_OPERATOR
-from ...schema.graph import Model, Operator
+from ...schema.graph import Model
 from .c_text import quoted
 from .image import BIND_OPERATOR
 
@@ -36,17 +37,19 @@ _ESP_WITH_DECODE = ">=1.3.5"
 
 class Resolver:
     def __init__(self, model: Model, own_decoder: bool) -> None:
-        used = {op.name: op for graph in model.subgraphs for op in graph.operators}
+        operators = [operator for graph in model.subgraphs for operator in graph.operators]
+        used = {operator.name: operator for operator in operators}
         own = dict(OWN_KERNELS)
         if own_decoder:
             own[DECODE_OPERATOR] = own[OWN_DECODE_OPERATOR]
         self.operators = sorted(used)
         self._own = {name: own[name] for name in self.operators if name in own}
         self._methods = {
-            name: add_method(operator)
+            name: _add_method(name)
             for name, operator in used.items()
             if name not in own and reference_kernel(operator)
         }
+        self._variables = {resource_key(op) for op in operators if op.kind == "VAR_HANDLE"}
         self._has_value_tables = any(tensor.value_table for _, _, tensor in model.tensors())
         self.kernels = sorted(set(self._own.values()))
         # Custom operators that the firmware has to bring. The resolver has room for them.
@@ -57,6 +60,7 @@ class Resolver:
         stages = (f"tflpack_stage {each}_prepare, {each}_invoke;\n" for each in self.kernels)
         return {
             "operator_count": max(len(self.operators), 1),
+            "resource_variables": len(self._variables),
             "requirements": _NEEDS_COMPRESSION if self._has_value_tables else "",
             "kernels": '\n#include "tflpack_kernel.h"\n\n' + "".join(stages) if self._own else "",
             "registrations": "\n".join(map(self._registration, self.operators))
@@ -73,9 +77,8 @@ class Resolver:
         return f"  // The caller adds {quoted(name)} with resolver.AddCustom."
 
 
-def add_method(operator: Operator) -> str:
+def _add_method(name: str) -> str:
     """Return the resolver's method for an operator that TFLM comes with."""
-    name = operator.name
     if name.startswith(_SIGNAL_PREFIX):
         return "Add" + name.removeprefix(_SIGNAL_PREFIX)
     return _IRREGULAR_METHODS.get(name, "Add" + name.title().replace("_", ""))

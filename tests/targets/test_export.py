@@ -28,9 +28,8 @@ def contents(folder):
 
 
 def macro(folder, name):
-    (header,) = folder.glob("*_model.h")
-    prefix = header.name.removesuffix("model.h").upper()
-    return int(re.search(rf"#define {prefix}{name} (\w+?)u?\n", header.read_text())[1], 0)
+    text = "".join(header.read_text() for header in folder.glob("*_model.h"))
+    return int(re.search(rf"#define \w+_{name} (\w+?)u?\n", text)[1], 0)
 
 
 def registered(folder):
@@ -72,9 +71,19 @@ def test_the_wheel_allocates_in_exactly_the_exported_arena(tmp_path):
 
 def test_boot_decoding_takes_the_plain_arena_and_one_node(tmp_path):
     plain = tflpack.estimate(write_model(expand(read_model(mixed_file())).model)).arena
-    assert (
-        0 < export(mixed_file(), tmp_path, decode="boot").arena_bytes - plain.required_bytes <= 48
-    )
+    result = export(mixed_file(), tmp_path, decode="boot")
+    assert 0 < result.required_arena_bytes - plain.required_bytes <= 48
+    dense_layers = 5  # Newer TFLM takes 16 bytes more for each.
+    assert macro(tmp_path, "ARENA_BYTES") == result.required_arena_bytes + 16 * dense_layers
+
+
+@pytest.mark.parametrize(("container", "target"), [("decode", "vision-p6"), ("metadata", "esp32")])
+def test_what_breaks_on_a_backend_exports_only_for_boot(tmp_path, container, target):
+    weights = layers.few_values(np.random.default_rng(0), np.int8, (16, 3, 3, 8), 4)
+    data = packed(layers.single(layers.weighted("CONV_2D", weights)), lambda _: "lut", container)
+    with pytest.raises(TflpackError, match=f"would break on {target}.*--decode boot"):
+        export(data, tmp_path, target=target)
+    assert export(data, tmp_path, target=target, decode="boot").weight_ram_bytes == weights.size
 
 
 @pytest.mark.parametrize(
@@ -99,9 +108,8 @@ def test_a_plain_model_gets_no_decoder_and_its_variables_are_counted(tmp_path):
     assert not result.decoders and result.alternative is None and result.weight_ram_bytes == 0
     assert not list(tmp_path.glob("tflpack_*.cc"))
     assert macro(tmp_path, "RESOURCE_VARIABLES") == 1  # Two handles name it.
-    assert registered(tmp_path) == [
-        *("AddAssignVariable", "AddCallOnce", "AddReadVariable", "AddVarHandle")
-    ]
+    expected = ["AddAssignVariable", "AddCallOnce", "AddReadVariable", "AddVarHandle"]
+    assert registered(tmp_path) == expected
 
 
 def test_an_unknown_custom_operator_gets_room_and_a_warning(tmp_path):
