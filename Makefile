@@ -31,10 +31,11 @@ $(VENV)/.installed: pyproject.toml setup.py $(NATIVE) | $(BIN)/python
 	$(BIN)/pip install --quiet --editable .
 	touch $@
 
-# The oracles have no wheels for some hosts. Their tests then skip, except in CI.
+# The oracles and extras have no wheels for some hosts. Their tests then skip, except in CI.
 # nncodec is built from source, and without its dependencies, which would bring in torch.
 $(VENV)/.developer: pyproject.toml | $(VENV)/.installed
 	$(BIN)/pip install --quiet --editable '.[dev,oracles]' || \
 		$(BIN)/pip install --quiet --editable '.[dev]'
+	-$(BIN)/pip install --quiet --editable '.[nnef,onnx]'
 	-$(BIN)/pip install --quiet --no-deps nncodec==2.1.3
 	touch $@

@@ -10,6 +10,8 @@ if TYPE_CHECKING:
     from .converter.compress import CompressResult, compress
     from .converter.decompress import DecompressResult, decompress
     from .converter.inspection import Inspection, inspect
+    from .converter.nnr.decode import NnrDecodeResult, decode_nnr
+    from .converter.nnr.encode import NnrEncodeResult, encode_nnr
     from .runtime.interpreter import Interpreter
     from .schema.errors import TflpackError
     from .schema.source import load
@@ -25,6 +27,10 @@ _HOMES = {
     "compress": "converter.compress",
     "decompress": "converter.decompress",
     "inspect": "converter.inspection",
+    "NnrDecodeResult": "converter.nnr.decode",
+    "decode_nnr": "converter.nnr.decode",
+    "NnrEncodeResult": "converter.nnr.encode",
+    "encode_nnr": "converter.nnr.encode",
     "Interpreter": "runtime.interpreter",
     "TflpackError": "schema.errors",
     "load": "schema.source",
@@ -43,10 +49,14 @@ __all__ = [
     "Export",
     "Inspection",
     "Interpreter",
+    "NnrDecodeResult",
+    "NnrEncodeResult",
     "TflpackError",
     "Verification",
     "compress",
+    "decode_nnr",
     "decompress",
+    "encode_nnr",
     "estimate",
     "export",
     "inspect",

@@ -7,8 +7,8 @@ from bench_converter import xz_bytes
 from measure import print_table, shared
 
 import tflpack
-from tflpack.converter.nnr.decode import decode
-from tflpack.converter.nnr.encode import encode
+from tflpack.converter.nnr.decode import decode_nnr as decode
+from tflpack.converter.nnr.encode import encode_nnr as encode
 
 
 def rows() -> Iterator[tuple[object, ...]]:

@@ -14,6 +14,7 @@ _FURTHEST_MOVE = 2  # In steps, under dependent quantization.
 
 def onto_grid(values: Array, quantizer: Quantizer) -> Array:
     """Return the nearest multiples of the step; if dependent, the nearest allowed sequence."""
+    quantizer = quantizer.absolute(values)
     targets = np.ascontiguousarray(values, np.float64).reshape(-1) / quantizer.step
     multiplier, _ = split_step(quantizer.qp, quantizer.density)
     if not is_exact(np.abs(targets) + _FURTHEST_MOVE, multiplier):

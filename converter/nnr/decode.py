@@ -1,98 +1,60 @@
-"""`nnr decode`: a bitstream back to the .tflite file that was encoded."""
+"""`nnr decode`: a bitstream, or a model with bitstreams in it, back to a plain model."""
 
-import os
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import TypeVar
 
 from ...schema.errors import TflpackError, about
-from ...schema.files import FilePath, read_bytes, refuse_overwrite, write_atomically
-from ...schema.nnr.bits import damaged
-from ...schema.nnr.parts import flatten, join
-from ...schema.nnr.reader import read_stream
-from ...schema.nnr.units import (
-    Data,
-    Document,
-    ModelParameters,
-    QuantizationData,
-    StorageFormat,
-    Topology,
-    Unit,
-)
-from ...schema.source import file_content, path_of
-from ...schema.tensor_types import TensorType
-from .checksum import check_seal
-from .payloads import decode_unit
-from .scales import unpack_scales
-from .skeleton import SCALES, Hole, fill
+from ...schema.files import FilePath
+from ...schema.nnr.units import StorageFormat, Topology, Unit
+from . import nnef_model, onnx_model, tflite_model
+from .carriers import Files, Source, read_source, size_of, write_result
+from .checksum import Sealed
+from .tensors import joined_values
 
-_Document = TypeVar("_Document", bound=Document)
-_DTYPES = {kind.value: kind.dtype for kind in TensorType}
+_UNPACKERS: dict[int, Callable[[bytes, Sequence[Unit]], tuple[Files, bytes]]] = {
+    StorageFormat.TFLITE: tflite_model.unpack,
+    StorageFormat.ONNX: onnx_model.unpack,
+    StorageFormat.NNEF: nnef_model.unpack,
+}
+_UNCHECKED = "it has no checksum, so damage may have gone unnoticed."
 
 
 @dataclass(frozen=True)
-class DecodeResult:
+class NnrDecodeResult:
     input_bytes: int
     output_bytes: int
-    crc32: int  # Of the .tflite file.
-    data: bytes = field(repr=False)
+    crc32: int  # Of the file; for NNEF, of the files in the order of their names.
+    format: str  # "tflite", "onnx" or "nnef".
+    warnings: tuple[str, ...]
+    data: Files = field(repr=False)  # For NNEF, the files by their path in the folder.
 
 
-def decode(stream: FilePath | bytes, output: FilePath | None = None) -> DecodeResult:
-    """Decode and check a bitstream, and write the model if `output` is given."""
-    refuse_overwrite([path_of(stream)], [output])
-    name, data = read_source(stream)
-    with about(name):
-        file = decode_stream(data)
-    if output is not None:
-        write_atomically({output: file_content(file, output)})
-    return DecodeResult(len(data), len(file), zlib.crc32(file), file)
+def decode_nnr(stream: FilePath | bytes, output: FilePath | None = None) -> NnrDecodeResult:
+    """Decode and check what `encode_nnr` made, and write the model if `output` is given."""
+    source = read_source(stream, "bitstream")
+    with about(source.name):
+        storage_format, files, checked = decode_source(source)
+    write_result(files, output, source)
+    crc32 = zlib.crc32(files if isinstance(files, bytes) else joined_values(files))
+    warnings = () if checked else (_UNCHECKED,)
+    name = storage_format.name.lower()
+    return NnrDecodeResult(source.size, size_of(files), crc32, name, warnings, files)
 
 
-def read_source(stream: FilePath | bytes) -> tuple[str, bytes]:
-    """Return a name for messages, and the bytes."""
-    if isinstance(stream, bytes):
-        return "bitstream", stream
-    return os.fspath(stream), read_bytes(stream)
-
-
-def carries_tflite(units: Sequence[Unit]) -> bool:
-    return bool(_ours(list(flatten(units)), Topology))
-
-
-def decode_stream(stream: bytes) -> bytes:
-    stored = read_stream(stream)
-    if not carries_tflite(stored):
-        raise TflpackError(
-            "it has no .tflite topology unit, so it is cut short, damaged, or made by another "
-            "tool. `tflpack nnr dump` lists what it holds."
-        )
-    expected = check_seal(stream, stored)
-    file = _assemble(join(stored))
-    if zlib.crc32(file) != expected:
-        raise damaged("the decoded model does not match its checksum")
-    return file
-
-
-def _ours(units: Sequence[Unit], kind: type[_Document]) -> list[_Document]:
-    return [u for u in units if isinstance(u, kind) and u.storage_format == StorageFormat.TFLITE]
-
-
-def _assemble(units: Sequence[Unit]) -> bytes:
-    parameters = next((u for u in units if isinstance(u, ModelParameters)), ModelParameters())
-    tensors = {unit.ref_ids: unit for unit in units if isinstance(unit, Data)}
-    vectors = (v for unit in _ours(units, QuantizationData) for v in unpack_scales(unit.content()))
-
-    def content_of(hole: Hole) -> bytes:
-        if hole.type == SCALES:
-            return next(vectors, b"")
-        unit, dtype = tensors.get((hole.ref_id,)), _DTYPES.get(hole.type)
-        if unit is None or dtype is None:
-            raise damaged(f"no data unit gives tensor {hole.ref_id}")
-        values = decode_unit(unit, parameters, (hole.size // dtype.itemsize,))
-        if (values.dtype.kind == "f") != (dtype.kind == "f"):
-            raise damaged(f"the data unit of tensor {hole.ref_id} has the wrong type")
-        return (values + hole.centre if hole.centre else values).astype(dtype).tobytes()
-
-    return fill(_ours(units, Topology)[0].content(), content_of)
+def decode_source(source: Source) -> tuple[StorageFormat, Files, bool]:
+    """Return the model's format, its files, and whether a checksum vouches for them."""
+    if source.format == StorageFormat.ONNX:
+        return source.format, *onnx_model.extract(source.content)
+    if source.format == StorageFormat.NNEF:
+        return source.format, *nnef_model.extract(source.content)
+    sealed = Sealed.read(source.content)
+    for unit in sealed.units:
+        if isinstance(unit, Topology) and unit.storage_format in _UNPACKERS:
+            files, checked = _UNPACKERS[unit.storage_format](unit.content(), sealed.units)
+            sealed.check(checked)
+            return StorageFormat(unit.storage_format), files, sealed.crc32 is not None
+    raise TflpackError(
+        "it has no .tflite, ONNX or NNEF topology unit, so it is cut short, damaged, or made by "
+        "another tool. `tflpack nnr dump` lists what it holds."
+    )

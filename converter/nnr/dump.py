@@ -1,4 +1,4 @@
-"""`nnr dump`: the units of a bitstream, or of a model's NNR metadata."""
+"""`nnr dump`: the units of a bitstream, or of those inside a model."""
 
 import math
 from contextlib import suppress
@@ -9,8 +9,8 @@ from typing import Any
 from ...schema.errors import TflpackError, about
 from ...schema.files import FilePath
 from ...schema.nnr import record
-from ...schema.nnr.parts import flatten, join
-from ...schema.nnr.reader import read_stream
+from ...schema.nnr.parts import flatten
+from ...schema.nnr.reader import read_units
 from ...schema.nnr.units import (
     CODEBOOK,
     DEFAULT_UNARY_LENGTH,
@@ -20,6 +20,7 @@ from ...schema.nnr.units import (
     Document,
     LayerParameters,
     ModelParameters,
+    Opaque,
     ParameterSet,
     PayloadType,
     PayloadUnit,
@@ -30,8 +31,10 @@ from ...schema.nnr.units import (
     type_of,
 )
 from ...schema.reader import IDENTIFIER, read_model
-from .checksum import check_seal
-from .decode import carries_tflite, read_source
+from . import nnef_model, onnx_model
+from .carriers import read_source
+from .checksum import Sealed
+from .factoring import Factoring
 
 
 @dataclass(frozen=True)
@@ -47,20 +50,26 @@ class DumpedUnit:
 @dataclass(frozen=True)
 class Dump:
     stream_bytes: int
-    model_crc32: int | None  # Of the .tflite file that it carries. The bitstream was then checked.
+    model_crc32: int | None  # Of what it decodes to. The bitstream was then checked.
     units: tuple[DumpedUnit, ...]
 
 
-def dump(source: FilePath | bytes) -> Dump:
-    name, stream = read_source(source)
-    with about(name):
-        if stream[4:8] == IDENTIFIER:
-            stream = dict(read_model(stream).metadata).get(record.NAME, b"")
-            if not stream:
-                raise TflpackError("the model has no NNR metadata. `tflpack compress` adds it.")
-        units = read_stream(stream)
-        model_crc32 = check_seal(stream, units) if carries_tflite(units) else None
-        join(units)  # Refuses missing parts.
+def dump(file: FilePath | bytes) -> Dump:
+    """Units inside ONNX or NNEF are listed as if they lay end to end."""
+    source, model_crc32 = read_source(file, "bitstream"), None
+    with about(source.name):
+        if source.format == StorageFormat.ONNX:
+            stream = onnx_model.embedded_units(source.content)
+        elif source.format == StorageFormat.NNEF:
+            stream = nnef_model.embedded_units(source.content)
+        else:
+            stream = source.content
+            if stream[4:8] == IDENTIFIER:
+                stream = dict(read_model(stream).metadata).get(record.NAME, b"")
+                if not stream:
+                    raise TflpackError("the model has no NNR metadata. `tflpack compress` adds it.")
+            model_crc32 = Sealed.read(stream).crc32
+        units = read_units(stream)
     return Dump(len(stream), model_crc32, tuple(map(_dumped, flatten(units))))
 
 
@@ -74,6 +83,8 @@ def _dumped(unit: Unit) -> DumpedUnit:
             fields["weights_crc32"] = found.weights_crc32
             fields["codecs"] = list(found.codecs)
             fields["changes"] = list(map(str, found.changes))
+        if isinstance(unit, Opaque) and unit.type == UnitType.FACTORING:
+            fields |= _factoring_fields(*Factoring.read(unit))
     name = _name(UnitType, type_of(unit))
     return DumpedUnit(unit.offset, unit.size, type_of(unit), name, part_of(unit), fields)
 
@@ -126,6 +137,16 @@ def _data_fields(unit: Data) -> dict[str, Any]:
     if unit.payload_type == PayloadType.CODEBOOK:
         fields["codebook_size"] = len(unit.codebook) // 4
     return fields
+
+
+def _factoring_fields(ref_id: str, factoring: Factoring) -> dict[str, Any]:
+    return {
+        "ref_id": ref_id,
+        "dimensions": list(factoring.shape),
+        "reshape_mode": factoring.mode,
+        "rank": factoring.rank,
+        "displacement": list(factoring.corners) if factoring.displaced else None,
+    }
 
 
 def _name(names: type[IntEnum], number: int) -> str:

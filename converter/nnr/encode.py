@@ -1,160 +1,135 @@
-"""`nnr encode`: a .tflite file to one bitstream, from which the very same file comes back."""
+"""`nnr encode`: a model to one bitstream, or to a model with bitstreams in it."""
 
-import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-import numpy as np
-
-from ...runtime.expand import expand
-from ...runtime.integrity import record_problems
 from ...schema.errors import TflpackError, about
-from ...schema.files import FilePath, refuse_overwrite, write_atomically
-from ...schema.graph import Model, Tensor
+from ...schema.files import FilePath
 from ...schema.nnr import parts
-from ...schema.nnr.units import (
-    CODEBOOK,
-    MAX_U16,
-    Aggregate,
-    Data,
-    LayerParameters,
-    ModelParameters,
-    PayloadType,
-    QuantizationData,
-    Start,
-    StorageFormat,
-    Topology,
-    Unit,
-)
-from ...schema.nnr.writer import write_unit, write_units
-from ...schema.source import ModelSource, graph_of, load, path_of
-from ...schema.tensor_types import Array, TensorType
-from . import payloads, scales
+from ...schema.nnr.quantizer import Quantizer
+from ...schema.nnr.units import Aggregate, Data, LayerParameters, Start, StorageFormat, Unit
+from ...schema.nnr.writer import write_units
+from ...schema.source import ModelSource, load
+from . import nnef_model, onnx_model, tflite_model
+from .approximation import Approximation
+from .carriers import Files, Source, read_source, size_of, write_result
 from .checksum import seal
-from .decode import decode_stream
-from .places import Constant, find_constants, find_scales
-from .skeleton import Hole, cut
+from .decode import decode_source
+from .tensors import ChangedTensor, Contents, TensorEncoder
 
-# A tensor gets a data unit, which NNR tools can read, even where deflate would be a little
-# shorter. One that is tiny or repeats itself stays in the topology.
-_ALLOWANCE = 1.125
+_UNCHECKED = "weights were changed, and accuracy is unchecked. Decode the result and measure it."
 
 
 @dataclass(frozen=True)
-class EncodeResult:
+class NnrEncodeResult:
     input_bytes: int
     output_bytes: int
-    data_units: int  # Tensors with a unit of their own. The others travel in the topology.
-    data: bytes = field(repr=False)
+    data_units: int  # Tensors without one travel in the topology.
+    changed: tuple[ChangedTensor, ...]  # Empty if it is lossless.
+    warnings: tuple[str, ...]
+    data: Files = field(repr=False)  # For an NNEF folder, the files by their path in it.
 
 
-def encode(
+def encode_nnr(
     model: ModelSource,
     output: FilePath | None = None,
     *,
     max_unit_bytes: int | None = None,
     aggregate: bool = False,
-) -> EncodeResult:
-    """Encode a model, check that it decodes, and write the bitstream if `output` is given."""
-    refuse_overwrite([path_of(model)], [output])
-    if aggregate and max_unit_bytes is not None:
-        raise TflpackError("an aggregate cannot be split. Give --aggregate or --max-unit-bytes.")
-    loaded = load(model)
-    graph = graph_of(loaded)
-    with about(loaded.name):
-        for problem in record_problems(expand(graph)):
-            raise TflpackError(problem)
-        head, tensors = _units(loaded.data, graph)
-        units = [*head, *(_by_layer(graph, tensors) if aggregate else tensors.values())]
-        if max_unit_bytes is not None:
-            units = _split(units, max_unit_bytes)
-        stream = seal(write_units(units), loaded.data)
-        if decode_stream(stream) != loaded.data:
-            raise TflpackError(
-                "the bitstream does not decode to the model, so nothing was written. "
-                "This is a fault in tflpack: please report it."
-            )
-    if output is not None:
-        write_atomically({output: stream})
-    return EncodeResult(len(loaded.data), len(stream), len(tensors), stream)
+    embed: bool = False,
+    qp: int | None = None,
+    qp_density: int | None = None,
+    dependent: bool = False,
+    relative: bool = False,
+    bits: int | None = None,
+    low_rank: float | None = None,
+    displacement: bool = False,
+    reshape_mode: int | None = None,
+) -> NnrEncodeResult:
+    """Encode a .tflite, ONNX or NNEF model, check that it decodes, and write it to `output`.
 
-
-def _units(file: bytes, graph: Model) -> tuple[list[Unit], dict[Tensor, Data]]:
-    """Return the units that describe the model, and the data units."""
-    found: dict[Hole, Constant | Array] = {
-        Hole(start, vector.nbytes): vector
-        for start, vector in find_scales(file, graph)
-        if vector.size >= scales.MIN_LENGTH
-    }
-    for constant in find_constants(file, graph):
-        if _holds_numbers(constant.tensor):
-            found[_hole(constant)] = constant
-    holes: list[Hole] = []
-    vectors, tensors = [], {}
-    for hole in sorted(found, key=lambda hole: hole.start):
-        if holes and hole.start < holes[-1].start + holes[-1].size:
-            continue  # Tensors may share their bytes.
-        if not isinstance(content := found[hole], Constant):
-            vectors.append(content)
-        elif unit := _data_unit(hole, content.tensor):
-            tensors[content.tensor] = unit
+    The arguments are those of `tflpack nnr encode`. Values change only for `qp`, `bits` or
+    `low_rank`.
+    """
+    if sum([aggregate, embed, max_unit_bytes is not None]) > 1:
+        raise TflpackError("give only one of --aggregate, --max-unit-bytes and --embed.")
+    quantizer = Quantizer.asked(qp, qp_density, dependent, relative)
+    approximation = Approximation(quantizer, bits, low_rank, displacement, reshape_mode)
+    encoder = TensorEncoder(approximation, embed)
+    source = read_source(model, "model")
+    # Only this can tell a C array of a model from a file that is no model.
+    file = b"" if source.format is not None else load(model).data
+    with about(source.name):
+        if embed:
+            files, count = _embedded(source, encoder)
         else:
-            continue
-        holes.append(hole)
-    codebooks = any(unit.payload_type == PayloadType.CODEBOOK for unit in tensors.values())
-    head = [
-        Start(),
-        ModelParameters(carries_topology=True, quantization_methods=CODEBOOK * codebooks),
-        Topology.of(StorageFormat.TFLITE, cut(file, holes)),
-    ]
-    if vectors:
-        head.append(QuantizationData.of(StorageFormat.TFLITE, scales.pack_scales(vectors)))
-    return head, tensors
+            files, count = _stream(
+                _contents(source, file, encoder), encoder, aggregate, max_unit_bytes
+            )
+        if encoder.is_lossy and not encoder.changed:
+            raise TflpackError(
+                "it has no float32 weights that these options can change. Leave out --qp, --bits "
+                "and --low-rank; `tflpack compress --bits` bins integer weights."
+            )
+        _check(files)
+    write_result(files, output, source)
+    warnings = (_UNCHECKED,) if encoder.changed else ()
+    size = len(file) or source.size
+    return NnrEncodeResult(size, size_of(files), count, tuple(encoder.changed), warnings, files)
 
 
-def _holds_numbers(tensor: Tensor) -> bool:
-    """Whether its bytes are plain values, of a type that some payload can hold."""
-    dtype = tensor.type.dtype
-    if dtype is None or tensor.value_table or tensor.sparsity is not None or not tensor.count:
-        return False
-    if tensor.type is TensorType.UINT8:
-        return tensor.is_quantized  # Otherwise it is a codec's stream, or an accelerator's.
-    return dtype.kind in "iu" or tensor.type is TensorType.FLOAT32
+def _contents(source: Source, file: bytes, encoder: TensorEncoder) -> Contents:
+    if source.format == StorageFormat.ONNX:
+        return onnx_model.pack(source.content, encoder)
+    if source.format == StorageFormat.NNEF:
+        return nnef_model.pack(source.content, encoder)
+    return tflite_model.pack(file, encoder)
 
 
-def _hole(constant: Constant) -> Hole:
-    tensor, centre = constant.tensor, 0
-    if tensor.type is TensorType.UINT8:
-        centre = int(np.median(tensor.values()))
-    return Hole(
-        constant.start, tensor.dense_bytes, tensor.type, centre, constant.subgraph, constant.index
-    )
+def _embedded(source: Source, encoder: TensorEncoder) -> tuple[Files, int]:
+    if source.format == StorageFormat.NNEF:
+        return nnef_model.embed(source.content, encoder)
+    if source.format != StorageFormat.ONNX:
+        raise TflpackError("--embed is for ONNX and NNEF. Use `tflpack compress --codec cabac`.")
+    if encoder.approximation.bits or encoder.approximation.low_rank:
+        raise TflpackError("inside ONNX, NNR has no codebooks or factors. Use --qp alone.")
+    return onnx_model.embed(source.content, encoder)
 
 
-def _data_unit(hole: Hole, tensor: Tensor) -> Data | None:
-    """Return the tensor's shortest unit, unless it does much better deflated with the topology."""
-    values = tensor.values()
-    deflated = len(zlib.compress(values.tobytes()))
-    candidates = []
-    if tensor.type is TensorType.FLOAT32:
-        candidates.append(payloads.raw_unit(hole.ref_id, values))
-        if np.unique(values.view("<u4")).size <= MAX_U16:
-            candidates.append(payloads.codebook_unit(hole.ref_id, values))
-    elif int(values.min()) >= -(2**31) and int(values.max()) < 2**31:
-        candidates.append(payloads.integer_unit(hole.ref_id, values.astype(np.int32) - hole.centre))
-    sizes = {unit: len(write_unit(unit)) for unit in candidates}
-    best = min(sizes, key=sizes.__getitem__, default=None)
-    return best if best and sizes[best] <= deflated * _ALLOWANCE else None
+def _stream(
+    contents: Contents, encoder: TensorEncoder, aggregate: bool, max_unit_bytes: int | None
+) -> tuple[bytes, int]:
+    """Return the bitstream, and its number of data units."""
+    tensors = [unit for units in contents.tensors.values() for unit in units]
+    units = [Start(), encoder.parameters(tensors, carries_topology=True), *contents.documents]
+    units += _by_layer(contents) if aggregate else tensors
+    if max_unit_bytes is not None:
+        units = _split(units, max_unit_bytes)
+    return seal(write_units(units), contents.checked), sum(isinstance(u, Data) for u in tensors)
 
 
-def _by_layer(graph: Model, tensors: Mapping[Tensor, Data]) -> Iterator[Unit]:
+def _check(files: Files) -> None:
+    """Decode the result, whose checksums were taken from the values before they were coded."""
+    try:
+        if isinstance(files, bytes):
+            decode_source(read_source(files, "the result"))
+        else:
+            nnef_model.extract(files)
+    except TflpackError as error:
+        raise TflpackError(
+            f"the result does not decode, so nothing was written. This is a fault in tflpack: "
+            f"please report it. ({error})"
+        ) from None
+
+
+def _by_layer(contents: Contents) -> Iterator[Unit]:
     """Yield an aggregate for each operator, of the tensors that it is the first to read."""
-    left = dict(tensors)
-    for subgraph in graph.subgraphs:
-        for operator in subgraph.operators:
-            if units := [left.pop(t) for t in operator.inputs if t is not None and t in left]:
-                yield Aggregate((LayerParameters(), *units))
-    yield from left.values()
+    left = dict(contents.tensors)
+    for ref_ids in contents.layers:
+        if units := [unit for ref_id in ref_ids for unit in left.pop(ref_id, ())]:
+            yield Aggregate((LayerParameters(), *units))
+    for units in left.values():
+        yield from units
 
 
 def _split(units: list[Unit], limit: int) -> list[Unit]:

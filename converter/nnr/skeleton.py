@@ -39,7 +39,11 @@ class Hole:
 
     @property
     def ref_id(self) -> str:
-        return f"{self.subgraph}:{self.tensor}" if self.subgraph else str(self.tensor)
+        return ref_id_of(self.subgraph, self.tensor)
+
+
+def ref_id_of(subgraph: int, tensor: int) -> str:
+    return f"{subgraph}:{tensor}" if subgraph else str(tensor)
 
 
 def cut(file: bytes, holes: Sequence[Hole]) -> bytes:

@@ -29,6 +29,10 @@ _START = b"\x00\x05\x00"
 _FINAL_STANDARD_START = b"\x00\x04\x02"
 
 
+def is_stream(data: bytes) -> bool:
+    return data.startswith(_START)
+
+
 def read_stream(data: bytes) -> list[Unit]:
     """Read a whole bitstream. Parts and aggregates stay as they are; `parts.join` undoes both."""
     if data.startswith(_FINAL_STANDARD_START):
@@ -36,7 +40,7 @@ def read_stream(data: bytes) -> list[Unit]:
             "this is a bitstream of the final ISO/IEC 15938-17, whose units differ from the "
             "working draft's. Decode it with nncodec."
         )
-    if not data.startswith(_START):
+    if not is_stream(data):
         raise TflpackError(
             "not an NNR bitstream: it does not open with a start unit. "
             "Give a file that `tflpack nnr encode` wrote."
@@ -50,6 +54,10 @@ def read_units(data: bytes) -> list[Unit]:
     while source.bytes_left:
         units.append(_unit(source))
     return units
+
+
+def read_first_unit(data: bytes) -> Unit:
+    return _unit(BitReader(data))
 
 
 def _unit(source: BitReader, in_aggregate: bool = False) -> Unit:

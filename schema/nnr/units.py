@@ -1,6 +1,7 @@
 """One class for each kind of unit. Payloads are held as the stream holds them."""
 
 import zlib
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Self
@@ -19,6 +20,8 @@ class UnitType(IntEnum):
     # Ours, from the range that the draft leaves to applications.
     RECORD = 128
     CHECKSUM = 129
+    FACTORING = 130
+    TENSOR_FILE = 131
 
 
 class StorageFormat(IntEnum):
@@ -173,6 +176,12 @@ _TYPES = {
 
 def type_of(unit: Unit) -> int:
     return unit.type if isinstance(unit, Opaque) else _TYPES[type(unit)]
+
+
+def documents(units: Iterable[Unit], kind: type[Document], storage_format: int) -> list[bytes]:
+    """Return the content of each whole unit of this kind and format."""
+    found = (unit for unit in units if isinstance(unit, kind))
+    return [unit.content() for unit in found if unit.storage_format == storage_format]
 
 
 def part_of(unit: Unit) -> int:

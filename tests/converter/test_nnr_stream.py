@@ -12,9 +12,9 @@ from support.command import tflpack as run
 from support.command import tflpack_json
 from tflpack.converter.nnr import payloads
 from tflpack.converter.nnr.checksum import seal
-from tflpack.converter.nnr.decode import decode
+from tflpack.converter.nnr.decode import decode_nnr as decode
 from tflpack.converter.nnr.dump import dump
-from tflpack.converter.nnr.encode import encode
+from tflpack.converter.nnr.encode import encode_nnr as encode
 from tflpack.schema.errors import TflpackError
 from tflpack.schema.nnr.reader import read_stream
 from tflpack.schema.nnr.record import Change, ModelRecord, read_record

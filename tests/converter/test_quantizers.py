@@ -11,7 +11,6 @@ from tflpack.converter.codecs.grid import find_grid
 from tflpack.converter.codecs.weights import Weights
 from tflpack.converter.lossy.quantizers import onto_codebook, onto_grid
 from tflpack.runtime.decoders import decode
-from tflpack.runtime.decoders.cabac import decode_payload
 from tflpack.schema.encoding import Encoded, header
 from tflpack.schema.errors import TflpackError
 from tflpack.schema.nnr.quantizer import DENSITIES, Quantizer, qp_range
@@ -74,6 +73,13 @@ def test_dependent_quantization_is_smaller_at_less_error():
     assert len(stored(dependent).stream) < 0.99 * len(stored(uniform).stream)
 
 
+def test_a_relative_step_follows_the_size_of_the_values():
+    values, quantizer = weights(1000, spread=0.7), Quantizer(-12, relative=True)
+    assert np.array_equal(onto_grid(values, quantizer), onto_grid(values, Quantizer(-12)))
+    assert np.array_equal(onto_grid(values / 1024, quantizer) * 1024, onto_grid(values, quantizer))
+    assert not onto_grid(values * 0, quantizer).any()
+
+
 def test_a_codebook_has_the_least_error():
     values = weights(9)
     ours = onto_codebook(values.reshape(3, 3), 2)
@@ -98,7 +104,8 @@ def test_any_piece_of_a_dependent_tensor_stays_dependent():
     values = onto_grid(weights(4000), Quantizer(-32, dependent=True))
     pieces = [stored(piece) for piece in np.split(values, 20)]
     assert len({piece.ancillary[7] for piece in pieces}) > 4
-    assert all(decode_payload(p.stream, 200, p.ancillary[5], 7)[1] & 1 for p in pieces)
+    for piece, part in zip(pieces, np.split(values, 20), strict=True):
+        assert len(piece.stream) < len(stored(np.random.default_rng(0).permutation(part)).stream)
 
 
 @pytest.mark.parametrize("odd", [np.nan, np.inf, -0.0, 1e-30, 3e38, 1e-45])
@@ -130,4 +137,4 @@ def test_impossible_settings_name_a_way_forward():
     with pytest.raises(TflpackError, match="-128 to 127"):
         Quantizer(128)
     with pytest.raises(TflpackError, match="Add --qp"):
-        Quantizer.asked(None, None, True)
+        Quantizer.asked(None, None, True, False)
