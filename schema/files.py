@@ -5,7 +5,7 @@ import os
 import secrets
 import stat
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from .errors import TflpackError
@@ -59,6 +59,22 @@ def write_atomically(outputs: Mapping[FilePath, bytes]) -> None:
                 draft.unlink()
 
 
+def write_with_folders(outputs: Mapping[FilePath, bytes]) -> None:
+    """The same, making any folders that are missing. After a failure they are gone again."""
+    created: list[Path] = []
+    try:
+        for parent in sorted({parent for path in outputs for parent in Path(path).parents}):
+            if not parent.is_dir():
+                _make_folder(parent)
+                created.append(parent)
+        write_atomically(outputs)
+    except BaseException:
+        for parent in reversed(created):
+            with suppress(OSError):
+                parent.rmdir()
+        raise
+
+
 def refuse_overwrite(inputs: list[FilePath | None], outputs: list[FilePath | None]) -> None:
     """Refuse an output that is one of the inputs, or another of the outputs."""
     taken = {os.path.realpath(path) for path in inputs if path is not None}
@@ -70,6 +86,15 @@ def refuse_overwrite(inputs: list[FilePath | None], outputs: list[FilePath | Non
                     "Choose another name for the output."
                 )
             taken.add(os.path.realpath(path))
+
+
+def _make_folder(path: Path) -> None:
+    try:
+        path.mkdir()
+    except OSError as error:
+        raise TflpackError(
+            f"cannot make the folder {path}: {error.strerror}. Name another folder."
+        ) from None
 
 
 def _write_draft(draft: Path, data: bytes, target: Path) -> None:

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ...schema.errors import TflpackError
-from ...schema.files import FilePath, decode_text, read_bytes, refuse_overwrite, write_atomically
+from ...schema.files import FilePath, decode_text, read_bytes, refuse_overwrite, write_with_folders
 
 MANIFEST = "tflpack_export.json"
 
@@ -51,7 +51,7 @@ def write_folder(folder: Path, files: Mapping[str, bytes], source: FilePath | No
     }
     refuse_overwrite([source], [*changed, *(folder / name for name in unedited)])
     manifest = json.dumps({"version": _VERSION, "sha256": digests}, indent=2) + "\n"
-    _write_with_folders({**changed, folder / MANIFEST: manifest.encode()})
+    write_with_folders({**changed, folder / MANIFEST: manifest.encode()})
     removed = tuple(name for name in unedited if _remove(folder / name))
     return Leftovers(removed, tuple(name for name in stale if name not in removed))
 
@@ -80,30 +80,6 @@ def _read_manifest(path: Path) -> dict[str, str]:
         f"{path} is damaged, or comes from a newer tflpack. Delete the earlier export, "
         "or export into another folder."
     )
-
-
-def _write_with_folders(outputs: Mapping[FilePath, bytes]) -> None:
-    created: list[Path] = []
-    try:
-        for parent in sorted({parent for path in outputs for parent in Path(path).parents}):
-            if not parent.is_dir():
-                _make_folder(parent)
-                created.append(parent)
-        write_atomically(outputs)
-    except BaseException:
-        for parent in reversed(created):
-            with suppress(OSError):
-                parent.rmdir()
-        raise
-
-
-def _make_folder(path: Path) -> None:
-    try:
-        path.mkdir()
-    except OSError as error:
-        raise TflpackError(
-            f"cannot make the folder {path}: {error.strerror}. Export into another folder."
-        ) from None
 
 
 def _remove(path: Path) -> bool:
