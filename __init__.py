@@ -7,11 +7,14 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from .converter.compress import CompressResult, compress
+    from .converter.budgets import BudgetError
+    from .converter.compress import compress
     from .converter.decompress import DecompressResult, decompress
+    from .converter.exploration import explore
     from .converter.inspection import Inspection, inspect
     from .converter.nnr.decode import NnrDecodeResult, decode_nnr
     from .converter.nnr.encode import NnrEncodeResult, encode_nnr
+    from .converter.report import CompressResult
     from .runtime.interpreter import Interpreter
     from .schema.errors import TflpackError
     from .schema.source import load
@@ -21,11 +24,13 @@ if TYPE_CHECKING:
 
 # Imported on first use, so that `tflpack --help` does not wait for NumPy.
 _HOMES = {
-    "CompressResult": "converter.compress",
+    "BudgetError": "converter.budgets",
+    "CompressResult": "converter.report",
     "DecompressResult": "converter.decompress",
     "Inspection": "converter.inspection",
     "compress": "converter.compress",
     "decompress": "converter.decompress",
+    "explore": "converter.exploration",
     "inspect": "converter.inspection",
     "NnrDecodeResult": "converter.nnr.decode",
     "decode_nnr": "converter.nnr.decode",
@@ -43,6 +48,7 @@ _HOMES = {
 }
 
 __all__ = [
+    "BudgetError",
     "CompressResult",
     "DecompressResult",
     "Estimate",
@@ -58,6 +64,7 @@ __all__ = [
     "decompress",
     "encode_nnr",
     "estimate",
+    "explore",
     "export",
     "inspect",
     "load",

@@ -6,34 +6,51 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 from ..schema.errors import TflpackError
-from .options import JsonFlag, OptionalModelArgument, OutputModel
+from . import fitting, options
 from .output import print_json, print_line, print_table, print_warnings, shorten, tensor_id
+from .progress import shown_progress
 
 if TYPE_CHECKING:
-    from ..converter.compress import CompressResult
+    from ..converter.report import CompressResult
 
 
 def compress(
-    output: OutputModel,
-    model: OptionalModelArgument = None,
+    output: options.OutputModel,
+    model: options.OptionalModelArgument = None,
     input_: Annotated[
         Path | None, Option("--input", help="MODEL, as upstream's converter takes it.")
     ] = None,
+    target: options.TargetOption = None,
+    max_flash: Annotated[
+        str | None,
+        Option(metavar="SIZE", help="A limit on the file. Weights change if they must to meet it."),
+    ] = None,
+    max_arena: options.MaxArena = None,
+    max_latency_ms: options.MaxLatency = None,
+    max_accuracy_drop: Annotated[
+        float | None, Option(metavar="POINTS", help="The percentage points that may be lost.")
+    ] = None,
+    data: fitting.FittingData = None,
+    bits: Annotated[
+        int | None, Option(metavar="N", help="Bin every layer's weights to 2^N values.")
+    ] = None,
+    per_channel: Annotated[
+        bool, Option("--per-channel", help="With --bits: each channel gets its own values.")
+    ] = False,
+    lossless: Annotated[
+        bool, Option("--lossless", help="Fail rather than change a value to meet a budget.")
+    ] = False,
+    smallest: Annotated[
+        bool, Option("--smallest", help="Choose by file size alone, whatever the RAM.")
+    ] = False,
+    decompression_memory: options.DecompressionMemory = None,
+    container: fitting.ContainerOption = None,
+    runtime: fitting.RuntimeOption = None,
+    codec: fitting.CodecOption = None,
     spec: Annotated[
         Path | None, Option(help="A YAML file that says which tensors to compress, and how.")
     ] = None,
     save_spec: Annotated[Path | None, Option(help="Write the chosen plan as a spec.")] = None,
-    container: Annotated[
-        str | None, Option(metavar="decode|metadata", help="How the file holds encoded tensors.")
-    ] = None,
-    runtime: Annotated[
-        str | None,
-        Option(metavar="stock|tflpack", help="tflpack allows codecs that need our C library."),
-    ] = None,
-    codec: Annotated[
-        str | None, Option(metavar="NAME", help="Use only this codec, wherever it saves bytes.")
-    ] = None,
-    smallest: Annotated[bool, Option("--smallest", help="Choose by file size alone.")] = False,
     only: Annotated[
         list[str] | None,
         Option(metavar="PATTERN", help="Compress only tensors so named. Repeatable."),
@@ -45,7 +62,7 @@ def compress(
     no_zero_stride: Annotated[
         bool, Option("--no-zero-stride", help="Give each channel of a LUT its own table.")
     ] = False,
-    json: JsonFlag = False,
+    json: options.JsonFlag = False,
 ) -> None:
     """Shrink a model. The result is decoded and compared before it is written."""
     from ..converter.compress import compress as run
@@ -53,48 +70,83 @@ def compress(
     source = model or input_
     if source is None or (model and input_):
         raise TflpackError("name one model, as in: tflpack compress model.tflite -o small.tflite")
-    result = run(
-        source,
-        output,
-        spec=spec,
-        save_spec=save_spec,
-        container=container and container.lower(),
-        runtime=runtime and runtime.lower(),
-        codec=codec and codec.lower(),
-        smallest=smallest,
-        only=only or (),
-        exclude=exclude or (),
-        keep_names=keep_names,
-        zero_stride=not no_zero_stride,
-    )
+    with fitting.exit_1_over_budget(json), shown_progress() as progress:
+        result = run(
+            source,
+            output,
+            spec=spec,
+            save_spec=save_spec,
+            target=target,
+            decompression_memory=decompression_memory or (),
+            container=container and container.lower(),
+            runtime=runtime and runtime.lower(),
+            codec=codec and codec.lower(),
+            smallest=smallest,
+            keep_names=keep_names,
+            only=only or (),
+            exclude=exclude or (),
+            zero_stride=not no_zero_stride,
+            bits=bits,
+            per_channel=per_channel,
+            data=data,
+            lossless=lossless,
+            max_flash=max_flash,
+            max_arena=max_arena,
+            max_latency_ms=max_latency_ms,
+            max_accuracy_drop=max_accuracy_drop,
+            progress=progress,
+        )
     print_warnings(result.warnings)
     if json:
         print_json(result)
     else:
+        _print_tensors(result)
         _print_summary(result, output)
 
 
-def _print_summary(result: "CompressResult", output: Path) -> None:
-    rows: list[tuple[str, str, str, int, int]] = [
+def _print_tensors(result: "CompressResult") -> None:
+    rows = [
         (
             tensor_id(t.subgraph, t.tensor),
             shorten(t.name),
-            t.codec,
+            t.codec + ", binned" * t.binned + f", {t.pieces} pieces" * (t.pieces > 1),
             t.original_bytes,
             t.stored_bytes,
         )
         for t in result.tensors
     ]
-    print_table(("tensor", "name", "codec", ">before", ">after"), rows)
-    print_line("")
-    saved = 1 - result.output_bytes / result.input_bytes
-    print_line(
-        f"{output}: {result.input_bytes:,} -> {result.output_bytes:,} bytes "
-        f"({abs(saved):.1%} {'smaller' if saved >= 0 else 'larger'}), decoded and checked."
+    if rows:
+        print_table(("tensor", "name", "codec", ">before", ">after"), rows)
+        print_line("")
+
+
+def _print_summary(result: "CompressResult", output: Path) -> None:
+    before, after = result.before, result.after
+
+    def row(label: str, old: float | None, new: float | None) -> tuple[object, ...]:
+        shown = (v if isinstance(v, int) else fitting.milliseconds(v) for v in (old, new))
+        return label, *shown, f"{new / old - 1:+.1%}" if old and new else "-"
+
+    print_table(
+        (f"on {result.target}", ">before", ">after", ">change"),
+        [
+            row("flash, bytes", before.flash_bytes, after.flash_bytes),
+            row("arena, bytes", before.arena_bytes, after.arena_bytes),
+            row("latency, ms (estimate)", before.latency_ms, after.latency_ms),
+        ],
     )
+    print_line("")
+    state = "lossless" if result.lossless else "weights changed"
+    print_line(f"Wrote {output}: {state}, decoded and checked.")
+    if result.accuracy:
+        print_line(fitting.accuracy_sentence(result.accuracy))
     if result.runtime == "tflpack":
         print_line("Firmware: `tflpack export` writes the decoders that this model needs.")
     elif result.container == "decode":
-        print_line("Firmware: call AddDecode() on the op resolver.")
+        joins = " and AddConcatenation()" * any(tensor.pieces > 1 for tensor in result.tensors)
+        print_line(
+            f"Firmware: call AddDecode(){joins} on the op resolver, or use `tflpack export`."
+        )
     elif result.container == "metadata":
-        print_line("Firmware: build TFLM with USE_TFLM_COMPRESSION.")
+        joins = ", and call AddConcatenation()" * any(t.pieces > 1 for t in result.tensors)
+        print_line(f"Firmware: build TFLM with USE_TFLM_COMPRESSION{joins}.")

@@ -7,8 +7,8 @@ from typing import Annotated
 import typer
 
 from ..schema.errors import TflpackError
-from . import compress, decompress, estimate, export, inspect, nnr, run, verify
-from .output import printable
+from . import compress, decompress, estimate, explore, export, inspect, nnr, run, verify
+from .output import print_error
 
 app = typer.Typer(
     add_completion=False,
@@ -18,6 +18,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 app.command()(compress.compress)
+app.command()(explore.explore)
 app.command()(decompress.decompress)
 app.command()(inspect.inspect)
 app.command()(verify.verify)
@@ -56,5 +57,5 @@ def main() -> None:
 
 
 def _fail(message: str) -> None:
-    print(f"error: {printable(message)}", file=sys.stderr)
+    print_error(message)
     sys.exit(2)

@@ -19,3 +19,19 @@ OutputModel = Annotated[
     Path,
     typer.Option("--output", "-o", help="The file to write; a C array if named .c, .cc or .h."),
 ]
+TargetOption = Annotated[
+    str | None,
+    typer.Option(
+        "--target", metavar="NAME", help="A name from `tflpack targets`, or a TOML profile."
+    ),
+]
+DecompressionMemory = Annotated[
+    list[str] | None,
+    typer.Option(metavar="SIZE", help="A region outside the arena to decode into. Repeatable."),
+]
+MaxArena = Annotated[
+    str | None, typer.Option(metavar="SIZE", help="A limit on the arena: 20000, 20K or 20KiB.")
+]
+MaxLatency = Annotated[
+    float | None, typer.Option(metavar="MS", help="A limit on the estimated time of one inference.")
+]

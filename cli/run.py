@@ -1,8 +1,6 @@
 """`tflpack run`."""
 
-import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -10,6 +8,7 @@ import typer
 
 from .options import JsonFlag, ModelArgument
 from .output import print_json, print_line
+from .progress import shown_progress
 
 
 def run(
@@ -27,8 +26,8 @@ def run(
     """Run a data set through a model, with the results that TFLM gives."""
     from ..runtime.run import run as run_data
 
-    with _progress_bar() as progress:
-        result = run_data(model, data, output, progress)
+    with shown_progress(in_logs=False) as progress:
+        result = run_data(model, data, output, partial(progress, "Running"))
     report: dict[str, float] = {"samples": result.samples}
     summary = f"Ran {result.samples:,} samples."
     if result.correct is not None:
@@ -38,16 +37,3 @@ def run(
         print_json(report)
     else:
         print_line(f"{summary} Wrote {output}." if output else summary)
-
-
-@contextmanager
-def _progress_bar() -> Iterator[Callable[[int, int], None]]:
-    if not sys.stderr.isatty():
-        yield lambda done, total: None
-        return
-    from rich.console import Console
-    from rich.progress import Progress
-
-    with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
-        task = bar.add_task("Running", total=None)
-        yield lambda done, total: bar.update(task, completed=done, total=total)

@@ -1,45 +1,27 @@
 """`compress`: from a model as the user has it to the files and the report."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
-from ..runtime.expand import Expansion, expand
-from ..runtime.integrity import admit
-from ..schema import containers
-from ..schema.encoding import STOCK_CODECS, Encoded
 from ..schema.errors import about
 from ..schema.files import FilePath, refuse_overwrite, write_atomically
-from ..schema.flash_usage import stored_bytes
-from ..schema.graph import Model, Tensor
+from ..schema.reader import read_model
 from ..schema.source import LoadedModel, ModelSource, file_content, graph_of, load, path_of
-from ..schema.spec import Method, Spec, format_spec, read_spec
-from . import file_cost
-from .decompress import misread_warnings
-from .options import Options
-from .packing import Packing, plan_packing, write_checked
-from .plan import spec_entries
+from ..schema.spec import read_spec
+from ..targets.checks.findings import Findings
+from ..targets.obstacles import breaks_on, check_backend
+from ..targets.profiles import profile_path
+from ..targets.sizes import ByteSize
+from . import ram
+from .budgets import Budgets
+from .device import Device
+from .lossy.search import Candidate, Progress
+from .options import Options, default_container
+from .report import CompressResult, checked_result, list_tensors, runtime_of
+from .strategy import Changes, best_candidate
+from .unpacking import Unpacked, unpack
 
-
-@dataclass(frozen=True)
-class CompressedTensor:
-    subgraph: int
-    tensor: int
-    name: str
-    codec: str
-    original_bytes: int
-    stored_bytes: int  # The stream, plus its share of the tables that it uses.
-
-
-@dataclass(frozen=True)
-class CompressResult:
-    input_bytes: int
-    output_bytes: int
-    container: str | None  # None when no tensor is compressed.
-    runtime: str  # "stock", or "tflpack" if it needs the library that `export` writes.
-    tensors: tuple[CompressedTensor, ...]
-    warnings: tuple[str, ...]
-    data: bytes = field(repr=False)  # The .tflite file.
-    spec: str = field(repr=False)  # The plan, as a spec that gives the same file again.
+_POOR_AGREEMENT = 0.8
 
 
 def compress(
@@ -47,6 +29,9 @@ def compress(
     output: FilePath | None = None,
     *,
     spec: FilePath | bytes | None = None,
+    save_spec: FilePath | None = None,
+    target: FilePath | None = None,
+    decompression_memory: ByteSize | Sequence[ByteSize] = (),
     container: str | None = None,
     runtime: str | None = None,
     codec: str | None = None,
@@ -55,114 +40,141 @@ def compress(
     only: Sequence[str] = (),
     exclude: Sequence[str] = (),
     zero_stride: bool = True,
-    save_spec: FilePath | None = None,
+    bits: int | None = None,
+    per_channel: bool = False,
+    data: FilePath | None = None,
+    lossless: bool = False,
+    max_flash: ByteSize | None = None,
+    max_arena: ByteSize | None = None,
+    max_latency_ms: float | None = None,
+    max_accuracy_drop: float | None = None,
+    progress: Progress | None = None,
 ) -> CompressResult:
-    """Compress a model's constants without changing a value, and write it if `output` is given.
+    """Compress a model's constants, and write the result if `output` is given.
 
-    The arguments are those of `tflpack compress`. Raises TflpackError on bad input, and then
-    leaves every file as it was.
+    The arguments are those of `tflpack compress`. Values change only for `bits`, a spec's
+    binning, `max_accuracy_drop`, or a `max_flash` that no lossless file meets. `progress` is
+    called with a stage's name, its steps done and its steps in all.
+
+    Raises BudgetError if nothing fits, and TflpackError on bad input. Both leave every file as
+    it was.
     """
-    refuse_overwrite([path_of(model), path_of(spec)], [output, save_spec])
+    refuse_overwrite(
+        [path_of(model), path_of(spec), data, profile_path(target)], [output, save_spec]
+    )
     parsed = None if spec is None else read_spec(spec)
+    device = Device.named(target, decompression_memory)
     options = Options(
-        container=container or (parsed and parsed.container) or "decode",
+        container=container or (parsed and parsed.container) or default_container(device),
         runtime=runtime,
         codec=codec,
         spec=parsed,
-        only=_patterns(only),
-        exclude=_patterns(exclude),
+        only=(only,) if isinstance(only, str) else tuple(only),
+        exclude=(exclude,) if isinstance(exclude, str) else tuple(exclude),
         keep_names=keep_names,
         zero_stride=zero_stride,
+        smallest=smallest,
+        device=device,
+        budgets=Budgets.parse(max_flash, max_arena, max_latency_ms, max_accuracy_drop),
     )
+    changes = Changes(bits, per_channel, data, forbidden=lossless)
     loaded = load(model)
     with about(loaded.name):
-        result = _compress(loaded, options)
+        result = _compress(loaded, options, changes, progress or (lambda *_: None))
+    result = replace(
+        result, warnings=(*result.warnings, *_backend_warnings(result, device, target))
+    )
     files = {} if output is None else {output: file_content(result.data, output)}
     write_atomically(files if save_spec is None else {**files, save_spec: result.spec.encode()})
     return result
 
 
-def _patterns(given: Sequence[str]) -> tuple[str, ...]:
-    return (given,) if isinstance(given, str) else tuple(given)
-
-
-def _compress(loaded: LoadedModel, options: Options) -> CompressResult:
+def _compress(
+    loaded: LoadedModel, options: Options, changes: Changes, progress: Progress
+) -> CompressResult:
     graph = graph_of(loaded)
-    expansion = expand(graph)
-    warnings = [*misread_warnings(expansion), *admit(expansion)]
-    packing = plan_packing(expansion.model, options)
-    data = write_checked(packing, len(loaded.data))
-    input_container = containers.container_of(graph)
-    if len(data) > len(loaded.data) and _input_will_do(expansion, input_container, options):
-        warnings.append("the model cannot be made smaller, so the output is a copy of the input.")
-        data = loaded.data
-        packing.encodings = expansion.encodings
-        packing.plan = {t: Method(encoded.codec) for t, encoded in expansion.encodings.items()}
-    elif len(data) > len(loaded.data):
-        warnings.append(
-            f"as asked, the output is {len(data) - len(loaded.data)} bytes larger than the input. "
-            "Without a spec or other options it never is."
-        )
-    if options.codec and not packing.plan:
-        warnings.append(f"{options.codec} makes no tensor smaller. `tflpack inspect` says why.")
-    stored = stored_bytes(packing.encodings, packing.container)
-    stock = all(method.codec in STOCK_CODECS for method in packing.plan.values())
-    return CompressResult(
-        input_bytes=len(loaded.data),
-        output_bytes=len(data),
-        container=packing.container if packing.plan else None,
-        runtime="stock" if stock else "tflpack",
-        tensors=_report(packing.model, packing.names, packing.encodings, stored),
-        warnings=(*packing.warnings, *_growth_warnings(packing, stored), *warnings),
-        data=data,
-        spec=format_spec(
-            Spec(
-                tuple(spec_entries(packing.model, packing.plan, packing.encodings)),
-                packing.container,
-            )
-        ),
-    )
+    before = options.device.figures(graph, len(loaded.data))
+    source = unpack(graph)
+    candidate = best_candidate(source.model, options, changes, before, progress)
+    result = checked_result(candidate, options, before)
+    grew = result.output_bytes > result.input_bytes
+    if (
+        grew
+        and result.lossless
+        and _will_do(source, options)
+        and not options.budgets.missed(before)
+    ):
+        result = _copy_of_input(result, loaded, source)
+    elif options.budgets.missed(result.after):
+        raise options.budgets.error(result.after, _advice(result, options, changes))
+    notes = _remarks(result, candidate, options, changes)
+    return replace(result, warnings=(*source.warnings, *result.warnings, *notes))
 
 
-def _input_will_do(expansion: Expansion, container: str | None, options: Options) -> bool:
+def _backend_warnings(result: CompressResult, device: Device, target: FilePath | None) -> list[str]:
+    """What we compress suits a named target, but the model's own layers may not."""
+    graph, findings = read_model(result.data), Findings()
+    if target is None:
+        return breaks_on(graph)
+    check_backend(graph, device.target, findings)
+    return findings.problems
+
+
+def _will_do(source: Unpacked, options: Options) -> bool:
     """Whether the input, as it stands, is sound and meets every option."""
-    if options.spec is not None or expansion.misread_by_tflm:
+    if options.spec is not None or source.misread:
         return False
-    return container is None or (
-        container == options.container
+    obstacles = options.obstacles(source.model)
+    return source.container is None or (
+        source.container == options.container
         and not (options.only or options.exclude)
         and options.zero_stride
-        and all(encoded.codec in options.codecs for encoded in expansion.encodings.values())
+        and all(s.codec in options.codecs and t not in obstacles for t, s in source.storage.items())
     )
 
 
-def _report(
-    model: Model,
-    names: Mapping[Tensor, str],
-    encodings: Mapping[Tensor, Encoded],
-    stored: Mapping[Tensor, int],
-) -> tuple[CompressedTensor, ...]:
-    return tuple(
-        CompressedTensor(subgraph, index, names[t], encodings[t].codec, t.dense_bytes, stored[t])
-        for subgraph, index, t in model.tensors()
-        if t in encodings
+def _copy_of_input(result: CompressResult, loaded: LoadedModel, source: Unpacked) -> CompressResult:
+    names = {tensor: tensor.name for _, _, tensor in source.model.tensors()}
+    tensors = list_tensors(source.model, names, source.storage, set())
+    return replace(
+        result,
+        output_bytes=result.input_bytes,
+        after=result.before,
+        container=source.container,
+        runtime=runtime_of(tensors),
+        tensors=tensors,
+        warnings=("the model cannot be made smaller, so the output is a copy of the input.",),
+        data=loaded.data,
     )
 
 
-def _growth_warnings(packing: Packing, stored: Mapping[Tensor, int]) -> list[str]:
-    constants = [t for _, _, t in packing.model.tensors() if t.is_constant]
-    still_plain = {tensor.data for tensor in constants if tensor not in packing.plan}
-    warnings = []
-    for tensor in filter(packing.demanded.__contains__, constants):
-        cost = stored[tensor] + file_cost.framing_cost(packing.container) - tensor.dense_bytes
-        if tensor.data in still_plain:
-            why = "another tensor shares its plain bytes, so both forms are stored"
-        elif cost > 0:
-            why = f"as {packing.plan[tensor].codec} it takes about {cost} bytes more than plain"
-        else:
-            continue
-        warnings.append(
-            f"{packing.labels[tensor]} enlarges the file: {why}. Remove it from the spec, "
-            "or give it the method auto."
+def _advice(result: CompressResult, options: Options, changes: Changes) -> str:
+    if replace(options.budgets, flash_bytes=None).missed(result.after):
+        return "Compression cannot shrink activations or speed up layers; raise that budget."
+    if changes.forbidden or options.spec or changes.bits:
+        return "Raise the budget, or leave out --lossless, --bits and --spec so that it may search."
+    if options.runtime is None and options.container == "decode":
+        return "Raise the budget, or try --runtime tflpack, whose codecs go below a bit a weight."
+    return "Raise the budget, or train a smaller model."
+
+
+def _remarks(
+    result: CompressResult, candidate: Candidate, options: Options, changes: Changes
+) -> Iterator[str]:
+    if result.output_bytes > result.input_bytes:
+        yield (
+            f"as asked, the output is {result.output_bytes - result.input_bytes} bytes larger "
+            "than the input. Without a spec or other options it never is."
         )
-    return warnings
+    ram_bound = ram.REASON in candidate.solution.packed.layout.left_alone.values()
+    if (options.codec or not result.lossless) and result.container is None:
+        cause = "add --smallest to spend RAM on it" if ram_bound else "`tflpack inspect` says why"
+        yield f"no tensor was worth compressing; {cause}."
+    if result.lossless:
+        if changes.data is not None:
+            yield "no value had to change, so the data was not needed."
+    elif result.accuracy is None:
+        need = "Give --data to fit and check it" if changes.data is None else "Give more samples"
+        yield f"weights were changed, and accuracy is unchecked. {need}."
+    elif (agreement := result.accuracy.agreement) is not None and agreement < _POOR_AGREEMENT:
+        yield f"it agrees with the original on only {agreement:.0%} of the held-out samples."

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from ..runtime.decoders import ELEMENT_TYPES
 from ..schema import operators
 from ..schema.graph import Model, Operator, Tensor
+from ..targets.obstacles import decode_obstacle
+from ..targets.profiles import Target
 
 Uses = list[tuple[Operator, int]]
 
@@ -15,7 +17,7 @@ class Obstacle:
     certain: bool = True  # If not, it may well work, and a spec that names the tensor is obeyed.
 
 
-def find_obstacles(model: Model, container: str) -> dict[Tensor, Obstacle]:
+def find_obstacles(model: Model, container: str, target: Target) -> dict[Tensor, Obstacle]:
     """Return an entry for every tensor that is not safe to compress."""
     obstacles = {}
     for graph in model.subgraphs:
@@ -23,7 +25,11 @@ def find_obstacles(model: Model, container: str) -> dict[Tensor, Obstacle]:
         interface.update(tensor for operator in graph.operators for tensor in operator.outputs)
         for tensor, uses in graph.consumers().items():
             reason = _own_obstacle(tensor, tensor in interface, uses)
-            if obstacle := Obstacle(reason) if reason else _use_obstacle(tensor, uses, container):
+            if (
+                obstacle := Obstacle(reason)
+                if reason
+                else _use_obstacle(tensor, uses, container, target)
+            ):
                 obstacles[tensor] = obstacle
     return obstacles
 
@@ -44,13 +50,15 @@ def _own_obstacle(tensor: Tensor, in_interface: bool, uses: Uses) -> str | None:
     return None
 
 
-def _use_obstacle(tensor: Tensor, uses: Uses, container: str) -> Obstacle | None:
+def _use_obstacle(tensor: Tensor, uses: Uses, container: str, target: Target) -> Obstacle | None:
     doubt = None
     per_channel = tensor.quantization is not None and tensor.quantization.scale.size > 1
     for operator, position in uses:
         use = f"input {position} of {operator.name}"
         if operators.must_stay_constant(operator, position):
             return Obstacle(f"{use} must stay constant")
+        if reason := decode_obstacle(target, container, operator, position):
+            return Obstacle(reason)
         if container == "metadata":
             if not operators.decodes_value_table(operator, position):
                 return Obstacle(f"the metadata container is not decoded for {use}")

@@ -43,7 +43,14 @@ def encodings_cost(encodings: Iterable[Encoded], container: str) -> int:
     if container == "metadata":
         parts = {part for e in encodings for part in (e.stream, e.ancillary[HEADER_BYTES:])}
         return sum(buffer_cost(len(part)) for part in parts)
-    parts = {part for encoded in encodings for part in (encoded.stream, encoded.ancillary)}
+    # A header with no tables behind it is the same for many tensors, so it counts as free.
+    parts = {
+        part
+        for encoded in encodings
+        for part in (encoded.stream, encoded.ancillary)[
+            : 1 + (len(encoded.ancillary) > HEADER_BYTES)
+        ]
+    }
     return sum(carrier_cost(len(part)) for part in parts)
 
 

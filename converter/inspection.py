@@ -6,20 +6,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..runtime.expand import expand
-from ..runtime.integrity import record_problems
-from ..schema.containers import container_of
 from ..schema.errors import TflpackError, about
 from ..schema.flash_usage import FlashUsage, flash_usage, stored_bytes
 from ..schema.graph import Tensor
-from ..schema.nnr.record import ModelRecord, read_record
+from ..schema.nnr.record import ModelRecord, read_record, with_record
 from ..schema.source import ModelSource, graph_of, load
 from ..schema.spec import UNCOMPRESSED
 from ..schema.tensor_types import TensorType
+from .budgets import Figures
 from .codecs.weights import Weights, entropy_bits
-from .decompress import misread_warnings
+from .lossless import solve
 from .options import Options
-from .packing import plan_packing
+from .unpacking import unpack
 
 
 @dataclass(frozen=True)
@@ -54,29 +52,30 @@ def inspect(model: ModelSource) -> Inspection:
     """Describe a plain or compressed model. Tensors are numbered as specs number them."""
     loaded = load(model)
     graph = graph_of(loaded)
-    container = container_of(graph)
     with about(loaded.name):
-        expansion = expand(graph)
-        warnings = (*misread_warnings(expansion), *record_problems(expansion))
-        packing = plan_packing(expansion.model, Options(container or "decode"))
-    stored = stored_bytes(expansion.encodings, container)
-    best = stored_bytes(packing.encodings, packing.container)
+        source = unpack(graph, to_rewrite=False)
+        options = Options(source.container or "decode", smallest=True)
+        before = Figures(len(loaded.data), None, None)
+        solution = solve(with_record(source.model, None), options, before)
+    stored, layout = source.storage, solution.packed.layout
+    encodings = {tensor: whole for tensor, (whole,) in solution.packed.encodings.items()}
+    best = stored_bytes(encodings, options.container)
     tensors = tuple(
         InspectedTensor(
             subgraph,
             index,
-            packing.names[tensor],
+            solution.names[tensor],
             tensor.type.name,
             tensor.shape,
             len(tensor.data),
-            stored.get(tensor, len(tensor.data)),
+            stored[tensor].stored_bytes if tensor in stored else len(tensor.data),
             *_statistics(tensor),
-            codec=expansion.encodings[tensor].codec if tensor in stored else UNCOMPRESSED,
-            best_codec=packing.plan[tensor].codec if tensor in best else UNCOMPRESSED,
+            codec=stored[tensor].codec if tensor in stored else UNCOMPRESSED,
+            best_codec=layout.plan[tensor].codec if tensor in best else UNCOMPRESSED,
             best_bytes=best.get(tensor, len(tensor.data)),
-            reason=packing.left_alone.get(tensor),
+            reason=layout.left_alone.get(tensor),
         )
-        for subgraph, index, tensor in packing.model.tensors()
+        for subgraph, index, tensor in solution.model.tensors()
         if tensor.data is not None and tensor.is_constant
     )
     operators = Counter(each.name for part in graph.subgraphs for each in part.operators)
@@ -85,7 +84,7 @@ def inspect(model: ModelSource) -> Inspection:
     with suppress(TflpackError):  # It is among the warnings.
         record = read_record(graph)
     return Inspection(
-        len(loaded.data), container, usage, dict(operators), tensors, record, warnings
+        len(loaded.data), source.container, usage, dict(operators), tensors, record, source.warnings
     )
 
 

@@ -1,18 +1,22 @@
 """The automatic choice: for each tensor, the codec with the fewest real bytes, or none."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
+from ..schema.encoding import Encoded
 from ..schema.errors import TflpackError
 from ..schema.graph import Model, Tensor
 from ..schema.spec import Method
 from ..schema.tensor_types import TensorType
 from . import file_cost, table_sharing
-from .plan import Encoder
+from .encoder import Encoder
+
+# What decoding a tensor counts for, in bytes, when time matters too.
+Surcharge = Callable[[Tensor, Encoded], float]
 
 # No tensor that takes this little can pay for a stream, a table and the references to them.
 _TOO_SMALL = {"decode": 128, "metadata": 48}
@@ -24,9 +28,10 @@ class _Buffer:
 
     tensors: list[Tensor]
     reference_cost: int
-    cost: int
+    cost: float
     method: Method | None = None
     reason: str = ""
+    huffman_surcharge: float = 0
 
 
 @dataclass(frozen=True)
@@ -40,7 +45,8 @@ def choose(
     candidates: Mapping[Tensor, Sequence[str]],
     encoder: Encoder,
     container: str,
-    first_table: int = 0,
+    first_table: int,
+    surcharge: Surcharge,
 ) -> Choice:
     """Plan `candidates`, each with the codecs it may use. Number tables from `first_table`."""
     sharers: dict[bytes, list[Tensor]] = defaultdict(list)
@@ -60,7 +66,7 @@ def choose(
             reason = "it shares its bytes with a tensor that is stored otherwise"
             choice.left_alone.update({t: reason for t in tensors if t in candidates})
     for buffer in buffers:
-        _try_codecs(buffer, _common_codecs(buffer, candidates), encoder, container)
+        _try_codecs(buffer, _common_codecs(buffer, candidates), encoder, container, surcharge)
     poolable = [
         buffer
         for buffer in buffers
@@ -81,30 +87,39 @@ def _common_codecs(buffer: _Buffer, candidates: Mapping[Tensor, Sequence[str]]) 
     return [codec for codec in first if all(codec in allowed for allowed in others)]
 
 
-def _try_codecs(buffer: _Buffer, codecs: list[str], encoder: Encoder, container: str) -> None:
+def _try_codecs(
+    buffer: _Buffer, codecs: list[str], encoder: Encoder, container: str, surcharge: Surcharge
+) -> None:
     if buffer.cost <= _TOO_SMALL[container]:
         buffer.reason = "it is too small to gain"
         return
-    costs = {}
+    costs, sizes = {}, {}
     for codec in codecs:
         with suppress(TflpackError):
             encodings = [encoder.encode(tensor, Method(codec)) for tensor in buffer.tensors]
-            costs[codec] = file_cost.encodings_cost(encodings, container) + buffer.reference_cost
+            extra = sum(map(surcharge, buffer.tensors, encodings))
+            size = file_cost.encodings_cost(encodings, container) + buffer.reference_cost
+            costs[codec], sizes[codec] = size + extra, size
+            if codec == "huffman":
+                buffer.huffman_surcharge = extra
     if not costs:
         buffer.reason = f"its values do not suit {' or '.join(codecs) or 'any codec'}"
         return
     best = min(costs, key=costs.__getitem__)
     if costs[best] < buffer.cost:
         buffer.method, buffer.cost = Method(best), costs[best]
+    elif (added := min(sizes.values()) - buffer.cost) >= 0:
+        best = min(sizes, key=sizes.__getitem__)
+        buffer.reason = f"the best codec, {best}, would add {added:.0f} bytes"
     else:
-        buffer.reason = f"the best codec, {best}, would add {costs[best] - buffer.cost} bytes"
+        buffer.reason = "decoding it would take too long"
 
 
 def _share_tables(buffers: list[_Buffer], encoder: Encoder, first_table: int) -> None:
     if not buffers:
         return
     histograms = np.array([encoder.weights(buffer.tensors[0]).histogram for buffer in buffers])
-    budgets = np.array([buffer.cost - buffer.reference_cost for buffer in buffers])
+    budgets = np.array([b.cost - b.reference_cost - b.huffman_surcharge for b in buffers])
     for table, rows in enumerate(table_sharing.find_groups(histograms, budgets), first_table):
         for row in rows:
             buffers[row].method = Method("huffman", {"shared_table": table})

@@ -1,18 +1,55 @@
 """Which tensors a spec or a name pattern speaks of."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 
 from ..runtime.decoders import ELEMENT_TYPES
-from ..schema.errors import TflpackError
+from ..schema.errors import TflpackError, about
 from ..schema.graph import Model, Tensor, describe
 from ..schema.spec import AUTOMATIC, UNCOMPRESSED, Entry, Method, Spec, spec_error
 from .eligibility import Obstacle
+from .options import Options
 
 _SEE_NAMES = "`tflpack inspect` lists the constants."
 
 
-def select_by_patterns(model: Model, only: Sequence[str], exclude: Sequence[str]) -> set[Tensor]:
+@dataclass
+class Selection:
+    """Every tensor is in exactly one of the first three."""
+
+    free: list[Tensor] = field(default_factory=list)  # For the planner to decide.
+    demanded: dict[Tensor, Method] = field(default_factory=dict)
+    left_alone: dict[Tensor, str] = field(default_factory=dict)  # With the reason.
+    entries: dict[Tensor, Entry] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+
+
+def select(model: Model, options: Options) -> Selection:
+    """Apply the spec, the patterns and the rules on what may be compressed. Needs the names."""
+    selection = Selection()
+    obstacles = options.obstacles(model)
+    wanted = _select_by_patterns(model, options.only, options.exclude)
+    if options.spec is not None:
+        entries = _select_by_spec(model, options.spec, obstacles, selection.warnings)
+        selection.entries = {tensor: entry for tensor, entry in entries.items() if tensor in wanted}
+    unlisted = Method(AUTOMATIC if options.spec is None else UNCOMPRESSED)
+    for subgraph, index, tensor in model.tensors():
+        method = selection.entries[tensor].method if tensor in selection.entries else unlisted
+        if tensor not in wanted or method.codec == UNCOMPRESSED:
+            selection.left_alone[tensor] = "it was not selected"
+        elif method.codec != AUTOMATIC:
+            with about(describe(subgraph, index, tensor)):
+                options.check_allows(method.codec)
+            selection.demanded[tensor] = method
+        elif tensor in obstacles:
+            selection.left_alone[tensor] = obstacles[tensor].reason
+        else:
+            selection.free.append(tensor)
+    return selection
+
+
+def _select_by_patterns(model: Model, only: Sequence[str], exclude: Sequence[str]) -> set[Tensor]:
     constants = [tensor for _, _, tensor in model.tensors() if tensor.is_constant]
 
     def matching(patterns: Sequence[str]) -> set[Tensor]:
@@ -26,7 +63,7 @@ def select_by_patterns(model: Model, only: Sequence[str], exclude: Sequence[str]
     return (matching(only) if only else set(constants)) - matching(exclude)
 
 
-def select_by_spec(
+def _select_by_spec(
     model: Model, spec: Spec, obstacles: Mapping[Tensor, Obstacle], warnings: list[str]
 ) -> dict[Tensor, Entry]:
     """Return each tensor's entry. One that names it beats the first pattern that matches it."""
@@ -40,7 +77,7 @@ def select_by_spec(
                 spec, entry, f"{label} is already given on line {selected[tensor].line}. Keep one."
             )
         obstacle = obstacles.get(tensor)
-        if obstacle and entry.method.codec not in (AUTOMATIC, UNCOMPRESSED):
+        if obstacle and (entry.binning or entry.method.codec not in (AUTOMATIC, UNCOMPRESSED)):
             if obstacle.certain:
                 problem = (
                     f"{label} cannot be compressed: {obstacle.reason}. Remove it from the spec."

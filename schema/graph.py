@@ -172,6 +172,12 @@ class Model:
         twin.substitute({tensor: replace(tensor) for _, _, tensor in self.tensors()})
         return twin
 
+    def twins(self, copy: "Model") -> dict[Tensor, Tensor]:
+        """Map each tensor to the one at its place in an unedited copy."""
+        return {
+            old: new for (*_, old), (*_, new) in zip(self.tensors(), copy.tensors(), strict=True)
+        }
+
     def substitute(self, replacements: Mapping[Tensor, Tensor]) -> None:
         """Swap tensors wherever they appear. One then listed twice keeps its first place."""
 
@@ -205,3 +211,7 @@ def describe_operator(subgraph: int, index: int, operator: Operator) -> str:
     """Name an operator in a message."""
     label = f"operator {index} ({operator.name})"
     return f"subgraph {subgraph} {label}" if subgraph else label
+
+
+def label_tensors(model: Model) -> dict[Tensor, str]:
+    return {t: describe(subgraph, index, t) for subgraph, index, t in model.tensors()}

@@ -26,7 +26,7 @@ _SETTINGS: dict[str, dict[str, range | None]] = {
         "per_tensor": None,
         "per_channel": range(15),  # Written as `per_channel: {axis: N}`.
     },
-    "huffman": {"shared_table": _ANY_INDEX},
+    "huffman": {"shared_table": _ANY_INDEX, "wide_tables": None},
     "rans": {"one_model": None},
     "rans-fragments": {"fragment_length": range(1, 2049)},
     "cabac": {"unary_length": range(1, 256)},

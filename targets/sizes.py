@@ -2,6 +2,7 @@
 
 import operator
 import re
+from collections.abc import Sequence
 from fractions import Fraction
 
 from ..schema.errors import TflpackError
@@ -21,3 +22,9 @@ def parse_size(size: ByteSize, what: str) -> int:
     elif hasattr(size, "__index__") and not isinstance(size, bool) and size >= 0:
         return operator.index(size)
     raise TflpackError(f"{what} is {size!r}, which is not a size. Write 20000, 20K or 20KiB.")
+
+
+def parse_sizes(sizes: ByteSize | Sequence[ByteSize], what: str) -> tuple[int, ...]:
+    if isinstance(sizes, str) or not isinstance(sizes, Sequence):
+        sizes = [sizes]
+    return tuple(parse_size(size, what) for size in sizes)

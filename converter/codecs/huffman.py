@@ -6,7 +6,7 @@ sharing them.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -21,6 +21,8 @@ _MAX_CODE_BITS = 24
 # Covers our widest table, and the 16 bits that the HiFi 5 decoder reads ahead.
 _LOOK_AHEAD_BITS = 16
 _TRIES_WITHOUT_GAIN = 2
+# With `wide_tables`, up to 1% of the plain bytes goes to halving the look-ups of TFLM's decoder.
+_BYTES_PER_LOOK_UP = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,14 +42,18 @@ class Code:
 
 
 def encode(weights: Weights, settings: Settings) -> Encoded:
-    return encode_together([weights])[0]
+    return encode_together([weights], settings)[0]
 
 
-def encode_together(tensors: Sequence[Weights]) -> list[Encoded]:
+def encode_together(tensors: Sequence[Weights], settings: Settings) -> list[Encoded]:
     """Encode with one code, so that all the results have the same ancillary data."""
     if len({weights.values.dtype for weights in tensors}) > 1:
         raise TflpackError("INT8 and INT16 tensors cannot share a table. Give each type its own.")
-    code = design_code(np.sum([weights.histogram for weights in tensors], axis=0))
+    histogram = np.sum([weights.histogram for weights in tensors], axis=0)
+    code = design_code(histogram)
+    if "wide_tables" in settings:
+        worth = histogram.sum() * _BYTES_PER_LOOK_UP / code.entry_bytes
+        code = replace(code, shape=TableShape(code.lengths[code.symbols], worth))
     entries = code.shape.build(code.symbols, code.entry_bytes)
     layout = (code.shape.first_width - 1) << 4 | (code.entry_bytes == 4)
     ancillary = header("huffman", layout) + entries.tobytes()
@@ -89,6 +95,11 @@ def design_code(histogram: Array) -> Code:
         limit = int(sorted_lengths[-1]) - 1
     assert best is not None
     return best
+
+
+def plain_lengths(counts: Array) -> Array:
+    """Return Huffman's code lengths for two or more counts, largest first, whatever the tables."""
+    return _limited_lengths(_package_merge_levels(counts), counts.size)
 
 
 def _package_merge_levels(counts: Array) -> list[Array]:

@@ -13,6 +13,7 @@ import numpy as np
 from ...schema.tensor_types import Array
 
 _MAX_WIDTH = 15  # A leaf's count field holds no more.
+_MAX_WIDE_WIDTH = 10  # Links in 16-bit entries must reach past the first table.
 
 
 class TableShape:
@@ -23,8 +24,12 @@ class TableShape:
     nodes hold codes of one length, and are best served by one table with no waste.
     """
 
-    def __init__(self, lengths: Array) -> None:
-        """`lengths` is sorted, and fills the code space exactly."""
+    def __init__(self, lengths: Array, entries_per_look_up: float = 0) -> None:
+        """`lengths` is sorted, and fills the code space exactly.
+
+        The first table is widened while each look-up that this saves on the average code costs
+        fewer than `entries_per_look_up` entries.
+        """
         self._longest = int(lengths[-1])
         self._heights = self._longest - lengths
         spans = 1 << self._heights
@@ -35,6 +40,8 @@ class TableShape:
         self._run_heights: list[int] = self._heights[firsts].tolist()
         self._best: dict[tuple[int, int], tuple[int, int]] = {}
         self.entries, self.first_width = self._solve(0, self._longest)
+        if entries_per_look_up:
+            self._widen(entries_per_look_up)
 
     @property
     def codes(self) -> Array:
@@ -60,6 +67,20 @@ class TableShape:
                 nodes.append((int(starts[index]), below, free))
                 free += 1 << next_width
         return entries.astype(f"<u{entry_bytes}")
+
+    def _widen(self, entries_per_look_up: float) -> None:
+        def price(option: tuple[int, int]) -> float:
+            # A code of n bits has a probability of about 2**-n, and most need one more look-up.
+            longer = self._heights[self._heights < self._longest - option[1]]
+            return float(option[0] + entries_per_look_up * (1 << longer).sum() / end)
+
+        end, runs = 1 << self._longest, range(len(self._run_heights))
+        options = [
+            ((1 << width) + self._entries_below(0, end, runs, self._longest - width), width)
+            for width in range(self.first_width, min(self._longest, _MAX_WIDE_WIDTH) + 1)
+        ]
+        self._best[0, self._longest] = min(options, key=price, default=self._best[0, self._longest])
+        self.entries, self.first_width = self._best[0, self._longest]
 
     def _solve(self, start: int, height: int) -> tuple[int, int]:
         """Return the fewest entries that serve a node, and the width of its own table."""

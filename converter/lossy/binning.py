@@ -13,12 +13,12 @@ from . import kmeans
 from .layers import Layer, scales_of
 from .objective import Objective
 from .rates import bits_per_level
-from .rounding import REFINING_SWEEPS, choose_levels, typical_curvature
+from .rounding import choose_levels, typical_curvature
 
 # The squared error, in squared steps, that saving one bit is worth. A fine uniform quantizer
 # trades at ln(2) / 6 when its step changes; on calibration data a little less did better.
 _ERROR_PER_BIT = 0.07
-_RATE_PASSES = 2
+_REFINING_SWEEPS = 3
 _MAX_STEPS = 63  # Each way, which keeps a table within a LUT's 128 entries.
 # Rescaled layers all step by this, so that they can share a Huffman table. It also keeps the
 # bias, whose scale follows the weights', finer than a step.
@@ -31,14 +31,33 @@ class Binned:
     output_error: float
 
 
-def bin_layer(layer: Layer, objective: Objective, binning: Binning) -> Binned:
+@dataclass(frozen=True)
+class _Rounder:
+    fractional_bits: bool
+    sweeps: int
+
+    def choose(self, objective: Objective, levels: Array, worth: Array) -> Array:
+        """Alternate between pricing each level by its code length and choosing the levels."""
+        choices = choose_levels(Objective(objective.targets), levels, np.zeros(levels.shape), 0)
+        for sweeps in (0, self.sweeps) if self.sweeps else (0,):
+            counts = np.bincount(choices.ravel(), minlength=levels.shape[1])
+            prices = _ERROR_PER_BIT * worth[:, None] * bits_per_level(counts, self.fractional_bits)
+            choices = choose_levels(objective, levels, prices, sweeps)
+        return choices
+
+
+def bin_layer(layer: Layer, objective: Objective, binning: Binning, quick: bool = False) -> Binned:
+    """`quick` skips the last few percent of gain, which is enough to compare choices."""
+    sweeps = 0 if quick else _REFINING_SWEEPS
     scales = layer.row_scales()
     if binning.step is None:
-        stored = _cluster(layer, objective, binning)
+        stored = _cluster(layer, objective, binning, sweeps)
     elif binning.single_scale:
-        stored, scales = _step_and_rescale(layer, objective, binning.step, binning.fractional_bits)
+        stored, scales = _step_and_rescale(
+            layer, objective, binning.step, _Rounder(binning.fractional_bits, sweeps)
+        )
     else:
-        stored = _step(layer, objective, binning.step, binning.fractional_bits)
+        stored = _step(layer, objective, binning.step, _Rounder(binning.fractional_bits, sweeps))
     real = stored * scales[:, None]
     weights = replace(layer.weights, data=layer.tensor_bytes(stored))
     if binning.single_scale:
@@ -56,7 +75,7 @@ def _largest(layer: Layer) -> float:
     return np.inf if dtype.kind == "f" else float(np.iinfo(dtype).max)
 
 
-def _cluster(layer: Layer, objective: Objective, binning: Binning) -> Array:
+def _cluster(layer: Layer, objective: Objective, binning: Binning, sweeps: int) -> Array:
     assert binning.bits is not None
     scales = layer.row_scales()[:, None]
     whole = layer.weights.type is not TensorType.FLOAT32
@@ -65,11 +84,11 @@ def _cluster(layer: Layer, objective: Objective, binning: Binning) -> Array:
     parts = values if binning.per_channel else [values]
     levels = np.array([kmeans.centres(part, 1 << binning.bits, whole) for part in parts])
     levels = np.broadcast_to(levels.astype(np.float32), (len(values), levels.shape[1]))
-    choices = choose_levels(objective, levels * scales, np.zeros(levels.shape), REFINING_SWEEPS)
+    choices = choose_levels(objective, levels * scales, np.zeros(levels.shape), sweeps)
     return np.take_along_axis(levels, choices, axis=1)
 
 
-def _step(layer: Layer, objective: Objective, step: float, fractional: bool) -> Array:
+def _step(layer: Layer, objective: Objective, step: float, rounder: _Rounder) -> Array:
     """Round to multiples of `step`, in the units in which the weights are stored."""
     scales = layer.row_scales()
     reach = _reach(objective.targets / scales[:, None], step)
@@ -78,13 +97,11 @@ def _step(layer: Layer, objective: Objective, step: float, fractional: bool) -> 
         levels = np.unique(np.rint(levels))
     # A channel with a small scale counts as much as any other: later layers often amplify it.
     worth = np.square(step * scales) * typical_curvature(objective)
-    return np.asarray(
-        levels[_round_for_rate(objective, levels * scales[:, None], worth, fractional)]
-    )
+    return np.asarray(levels[rounder.choose(objective, levels * scales[:, None], worth)])
 
 
 def _step_and_rescale(
-    layer: Layer, objective: Objective, step: float, fractional: bool
+    layer: Layer, objective: Objective, step: float, rounder: _Rounder
 ) -> tuple[Array, Array]:
     """Round every channel on one real grid, whose step counts in the largest scale's units."""
     if not layer.rescalable:
@@ -98,7 +115,7 @@ def _step_and_rescale(
     rows = len(objective.targets)
     worth = np.full(rows, real_step**2 * np.exp(np.log(typical_curvature(objective)).mean()))
     levels = np.broadcast_to(multiples * real_step, (rows, multiples.size))
-    chosen = multiples[_round_for_rate(objective, levels, worth, fractional)]
+    chosen = multiples[rounder.choose(objective, levels, worth)]
     stored_step = _STORED_STEP
     while stored_step * np.abs(chosen).max() > _largest(layer):
         stored_step //= 2
@@ -113,17 +130,6 @@ def _reach(values: Array, step: float) -> int:
             f"{_MAX_STEPS} are allowed. Use a larger step."
         )
     return int(min(np.ceil(steps) + 1, _MAX_STEPS))
-
-
-def _round_for_rate(objective: Objective, levels: Array, worth: Array, fractional: bool) -> Array:
-    """Alternate between pricing each level by its code length and choosing the levels."""
-    prices = np.zeros(levels.shape)
-    choices = choose_levels(Objective(objective.targets), levels, prices, 0)
-    for sweeps in [0] * (_RATE_PASSES - 1) + [REFINING_SWEEPS]:
-        bits = bits_per_level(np.bincount(choices.ravel(), minlength=levels.shape[1]), fractional)
-        prices = _ERROR_PER_BIT * worth[:, None] * bits
-        choices = choose_levels(objective, levels, prices, sweeps)
-    return choices
 
 
 def _one_scale(scale: float) -> Quantization:

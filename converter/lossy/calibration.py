@@ -88,7 +88,7 @@ class Calibration:
         values = self.start().compute([*self.ends, *observed])
         self._original = values[: len(self.ends)]
         self.observed = dict(zip(observed, values[len(self.ends) :], strict=True))
-        self._held_out_original = self._held_out and self._first_output(self._held_out)
+        self._held_out_original = self._first_output(self._held_out) if self._held_out else None
         if self._fit.labels is not None:
             count_correct(self._original[-1], self._fit.labels, self.ends[-1])  # Checks the range.
 

@@ -8,10 +8,9 @@ import numpy as np
 
 from ...schema.errors import about
 from ...schema.files import FilePath
-from ...schema.graph import Model, Tensor
+from ...schema.graph import Model, Tensor, label_tensors
 from ...schema.nnr.record import Change, note_change
 from ...schema.spec import Binning
-from ..plan import label_tensors
 from .binning import bin_layer
 from .calibration import Accuracy, Calibration, Cut
 from .layers import Layer
@@ -36,7 +35,7 @@ class Fitter:
         self.model, self.layers = model, layers
         sources = list(dict.fromkeys(layer.source for layer in layers if layer.source))
         self.calibration = None if data is None else Calibration(model, data, sources)
-        self._in_main_graph = set(model.subgraphs[0].operators)
+        self._main_operators = set(model.subgraphs[0].operators)
         self._labels = label_tensors(model)
 
     def fit(self, binnings: Binnings) -> Fitted:
@@ -44,14 +43,14 @@ class Fitter:
         cut = calibration.start() if calibration else None
         with ExitStack() as changes:
             # Layers of other subgraphs come first: they may run before the cut has passed them.
-            for layer in sorted(self.layers, key=lambda each: each.operator in self._in_main_graph):
+            for layer in sorted(self.layers, key=self.is_in_main_graph):
                 if binning := binnings.get(layer.weights):
                     with about(self._labels[layer.weights]):
                         binned = bin_layer(layer, self.objective(layer, cut), binning)
                     changes.enter_context(replaced(binned.replacements))
             model = self.model.copy()
-            twins = zip(self.model.tensors(), model.tensors(), strict=True)
-            own = {new: binnings[old] for (*_, old), (*_, new) in twins if old in binnings}
+            twins = self.model.twins(model)
+            own = {twins[tensor]: binning for tensor, binning in binnings.items()}
             for change in _changes(list(own.values())):
                 note_change(model, change)
             if calibration is None or cut is None:
@@ -61,9 +60,12 @@ class Fitter:
             accuracy = calibration.held_out_accuracy()
             return Fitted(model, own, calibration.divergence(ends), drop, accuracy)
 
+    def is_in_main_graph(self, layer: Layer) -> bool:
+        return layer.operator in self._main_operators
+
     def objective(self, layer: Layer, cut: Cut | None) -> Objective:
         """Move `cut` up to the layer, and learn from what reaches it there."""
-        if cut is None or self.calibration is None or layer.operator not in self._in_main_graph:
+        if cut is None or self.calibration is None or not self.is_in_main_graph(layer):
             return plain_objective(layer)
         cut.move_to(layer.operator)
         if layer.source is None:

@@ -53,7 +53,7 @@ class Head:
         return max(0.0, float(result)) if np.isfinite(result) else math.inf
 
     def expected_drop(self, original: Array, changed: Array) -> float:
-        """Return the accuracy lost if the original's probabilities are right. It needs no labels."""
+        """Return the accuracy lost if the original's probabilities are right, with no labels."""
         chances = np.exp(self._log_chances(original, 1))
         picked = self._log_chances(changed, 1).argmax(axis=-1)[..., None]
         return float((chances.max(-1) - np.take_along_axis(chances, picked, -1)[..., 0]).mean())

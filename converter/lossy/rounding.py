@@ -6,8 +6,6 @@ from ...schema.tensor_types import Array
 from ._native import ffi, lib
 from .objective import Objective
 
-REFINING_SWEEPS = 3
-
 
 def choose_levels(objective: Objective, levels: Array, prices: Array, sweeps: int) -> Array:
     """Return each weight's index into its row of `levels`, which are real and ascending.

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...schema.tensor_types import Array
 from ._native import ffi, lib
 from .build import ALIGNMENT
 
@@ -27,15 +28,27 @@ def place(slots: Sequence[Slot]) -> tuple[list[int], int]:
     """Return each slot's offset, and the bytes that they span together."""
     if not slots:
         return [], 0
-    table = np.array(slots, np.int64)
+    table = slot_table(slots)
     offsets, sizes = table[:, 0], table[:, 1]
-    sizes += -sizes % ALIGNMENT
-    order = np.lexsort((-np.arange(len(slots)), -sizes, offsets == ONLINE))
+    offsets = place_in_order(table, np.lexsort((-np.arange(len(slots)), -sizes, offsets == ONLINE)))
+    return offsets.tolist(), int((offsets + sizes).max())
+
+
+def slot_table(slots: Sequence[Slot]) -> Array:
+    """Return one row for each slot, with its size padded."""
+    table = np.array(slots, np.int64)
+    table[:, 1] += -table[:, 1] % ALIGNMENT
+    return table
+
+
+def place_in_order(table: Array, order: Array) -> Array:
+    """Return each row's offset when they take the lowest gap one after another."""
     ordered = table[order]
     lib.tflpack_place_greedily(
         ffi.from_buffer("tflpack_slot[]", ordered, require_writable=True),
-        ffi.new("tflpack_slot[]", len(slots)),
-        len(slots),
+        ffi.new("tflpack_slot[]", len(table)),
+        len(table),
     )
+    offsets = np.empty(len(table), np.int64)
     offsets[order] = ordered[:, 0]
-    return offsets.tolist(), int((offsets + sizes).max())
+    return offsets

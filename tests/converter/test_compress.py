@@ -8,7 +8,6 @@ from hypothesis import strategies as st
 
 import tflpack
 from support import graphs, layers, needs, oracles
-from tflpack.converter import packing
 from tflpack.schema import containers
 from tflpack.schema.encoding import Encoded, LutHeader
 from tflpack.schema.reader import read_model
@@ -200,7 +199,7 @@ def test_a_wrong_encoding_is_never_written(tmp_path, monkeypatch):
         flipped = {t: Encoded(b"\x55" + e.stream[1:], e.ancillary) for t, e in encodings.items()}
         real_place(model, flipped, container)
 
-    monkeypatch.setattr(packing.containers, "place", flip_a_bit)
+    monkeypatch.setattr(containers, "place", flip_a_bit)
     data = write_model(layers.echo(np.zeros((50, 50), np.int8) + np.eye(50, dtype=np.int8)))
     (tmp_path / "out").write_bytes(b"old")
     with pytest.raises(tflpack.TflpackError, match="does not decode to the original"):

@@ -91,7 +91,7 @@ def test_changes_outlive_recompression_and_decompression():
 
 @pytest.mark.parametrize("rewrite", [tflpack.compress, tflpack.decompress])
 def test_damage_never_gets_a_fresh_checksum(rewrite):
-    data = tflpack.compress(PLAIN).data
+    data = tflpack.compress(PLAIN, smallest=True).data
     for content, problem in [(BIAS.tobytes(), "checksum"), (entries(data)[0], "is damaged")]:
         with pytest.raises(tflpack.TflpackError, match=problem):
             rewrite(flipped(data, content))

@@ -141,7 +141,7 @@ def test_prune_with_a_zero_point_per_channel(rng, kind):
     graph = layers.single(
         layers.weighted(kind, weights, np.arange(5, dtype=np.int32), zero_point=zero_points)
     )
-    assert compress_and_compare(graph).tensors[0].codec == "prune"
+    assert compress_and_compare(graph, smallest=True).tensors[0].codec == "prune"
 
 
 @pytest.mark.parametrize("container", CONTAINERS)

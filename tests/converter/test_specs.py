@@ -59,7 +59,7 @@ def test_a_saved_lut_plan_is_a_valid_upstream_spec():
 @pytest.mark.parametrize("spec", [None, SPEC.encode()])
 def test_a_saved_plan_replays(tmp_path, container, spec):
     first = tflpack.compress(
-        MODEL, spec=spec, container=container, save_spec=tmp_path / "plan.yaml"
+        MODEL, spec=spec, container=container, smallest=True, save_spec=tmp_path / "plan.yaml"
     )
     assert first.tensors
     assert tflpack.compress(MODEL, spec=tmp_path / "plan.yaml").data == first.data
@@ -142,4 +142,6 @@ def test_a_spec_that_enlarges_the_file_is_obeyed_with_a_warning():
     data = tflpack.compress(write_model(layers.echo(np.eye(3, dtype=np.int8)))).data
     result = tflpack.compress(data, spec=SPEC.encode())
     assert result.tensors[0].codec == "lut"
-    assert f"{result.output_bytes - len(data)} bytes larger than the input" in result.warnings[-1]
+    assert f"{result.output_bytes - len(data)} bytes larger than the input" in " ".join(
+        result.warnings
+    )

@@ -98,9 +98,10 @@ def test_prune_round_trip(dtype, shape, last, sparsity, seed):
 
 
 @given(st.sampled_from([np.int8, np.int16]), st.integers(1, 3000), st.floats(-3, 9), seeds)
-def test_huffman_round_trip(dtype, count, log_spread, seed):
+@pytest.mark.parametrize("settings", [{}, {"wide_tables": None}])
+def test_huffman_round_trip(settings, dtype, count, log_spread, seed):
     tensor = constant(layers.bell(np.random.default_rng(seed), count, np.exp(log_spread), dtype))
-    encoded = encode(tensor, "huffman")
+    encoded = encode(tensor, "huffman", **settings)
     assert decode(encoded, tensor) == tensor.data
     slow = reference_decoders.huffman(encoded.stream, encoded.ancillary, dtype, count)
     assert slow.tobytes() == tensor.data
@@ -117,6 +118,14 @@ def test_huffman_round_trip(dtype, count, log_spread, seed):
 def test_huffman_at_its_limits(values):
     tensor = constant(values)
     assert decode(encode(tensor, "huffman"), tensor) == tensor.data
+
+
+def test_wide_tables_take_most_codes_in_one_look_up():
+    tensor = constant(layers.bell(np.random.default_rng(0), 200_000))
+    small, wide = encode(tensor, "huffman"), encode(tensor, "huffman", wide_tables=None)
+    assert decode(wide, tensor) == tensor.data
+    assert small.ancillary[5] >> 4 < 6 <= wide.ancillary[5] >> 4
+    assert wide.stream == small.stream and len(wide.ancillary) < len(small.ancillary) + 2000
 
 
 def fewest_entries(codes):
