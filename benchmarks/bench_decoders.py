@@ -14,6 +14,7 @@ from measure import ROOT, print_table, shared
 sys.path.insert(0, str(ROOT / "tests"))
 
 from support import decoder_programs as programs
+from support.apc_cases import apc_cases
 from support.decoder_cases import REAL, SYNTHETIC, cases, encode, tensor_named
 from tflpack.converter.codecs import CODECS
 from tflpack.converter.codecs.weights import Weights, entropy_bits
@@ -41,7 +42,7 @@ def count(encoded, tensor, isa):
 
 def fit_rates(codec, isa):
     """Least squares on relative error, with no rate below zero."""
-    found = cases(codec, SYNTHETIC)
+    found = apc_cases() if codec == "apc" else cases(codec, SYNTHETIC)
     work = [decode_work(encoded, tensor) for _, encoded, tensor in found]
     counts = [count(encoded, tensor, isa).instructions for _, encoded, tensor in found]
     shares = np.array([list(each.values()) for each in work]) / np.array(counts)[:, None]

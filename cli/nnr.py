@@ -46,6 +46,9 @@ def encode(
     aggregate: Annotated[
         bool, Option("--aggregate", help="Group each layer's tensors in one unit.")
     ] = False,
+    codec: Annotated[
+        str, Option(metavar="NAME", help="cabac, or apc: smaller, slower, and not in the draft.")
+    ] = "cabac",
     embed: Annotated[
         bool, Option("--embed", help="Write ONNX or NNEF again, with its tensors NNR-coded.")
     ] = False,
@@ -79,6 +82,7 @@ def encode(
         output,
         max_unit_bytes=limit,
         aggregate=aggregate,
+        codec=codec,
         embed=embed,
         qp=qp,
         qp_density=qp_density,

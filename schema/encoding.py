@@ -20,6 +20,7 @@ DECODE_TYPES = {
     "prune": 2,
     "rans": 128,
     "cabac": 129,
+    "apc": 130,
     "rans-fragments": 133,
 }
 STOCK_CODECS = ("lut", "huffman", "prune")  # Those that TFLM's own TFLM_DECODE runs.

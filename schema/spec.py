@@ -30,6 +30,15 @@ _SETTINGS: dict[str, dict[str, range | None]] = {
     "rans": {"one_model": None},
     "rans-fragments": {"fragment_length": range(1, 2049)},
     "cabac": {"unary_length": range(1, 256)},
+    "apc": {
+        "filters": range(1021),
+        "inputs": range(16),
+        "first_layer": range(1, 33),
+        "second_layer": range(1, 33),
+        "learning_rate": range(8),
+        "pretrained": range(1, 17),
+        "counts": None,
+    },
 }
 _ALIASES = {"pruning": "prune"}
 _SELECTORS = ("tensor", "name", "pattern")

@@ -12,6 +12,7 @@ from importlib.resources import files
 import numpy as np
 
 from ..runtime.decoders import decode
+from ..runtime.decoders.apc import Network, Opening
 from ..runtime.decoders.rans import Form, read_opening
 from ..schema.encoding import HEADER_BYTES, Encoded, LutHeader, channels_of
 from ..schema.graph import Tensor
@@ -168,6 +169,28 @@ def _cabac(encoded: Encoded, tensor: Tensor) -> Work:
     }
 
 
+def _apc(encoded: Encoded, tensor: Tensor) -> Work:
+    network, opening = Network.unpack(encoded.ancillary), Opening.unpack(encoded.stream)
+    taps = round(tensor.count * network.mean_depth(tensor.count // opening.columns))
+    values = _values(encoded, tensor)
+    if opening.form is Form.DIRECT:
+        coded = int(np.count_nonzero(values.view(np.uint8) != opening.centre))
+    else:
+        coded = tensor.count - int(np.unique(values, return_counts=True)[1].max(initial=0))
+    # Every symbol needs three outputs, and about three more unless it is the centre.
+    macs = (
+        tensor.count * network.hidden_weights + 3 * (tensor.count + coded) * network.output_fan_in
+    )
+    return {
+        "learned_word": network.learned_words,
+        "stream_bit": min(8 * len(encoded.stream), coded * opening.peak.bit_length()),
+        "tap": taps,
+        "fitted_tap": taps * (opening.fit > 0),
+        "mac": macs,
+        "trained_mac": macs * (opening.learning_rate > 0),
+    }
+
+
 # A codec that is not here is costed by its calls, weights and stream bytes alone.
 _OWN_WORK: dict[str, Callable[[Encoded, Tensor], Work]] = {
     "lut": _lut,
@@ -176,4 +199,5 @@ _OWN_WORK: dict[str, Callable[[Encoded, Tensor], Work]] = {
     "rans": _rans,
     "rans-fragments": _rans_fragments,
     "cabac": _cabac,
+    "apc": _apc,
 }

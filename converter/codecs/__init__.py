@@ -8,7 +8,7 @@ from ...schema.encoding import Encoded
 from ...schema.errors import TflpackError
 from ...schema.spec import Method
 from ...schema.tensor_types import TensorType
-from . import cabac, huffman, lut, prune, rans, rans_fragments
+from . import apc, cabac, huffman, lut, prune, rans, rans_fragments
 from .weights import Settings, Weights
 
 
@@ -29,6 +29,7 @@ CODECS = {
     "rans": Codec(rans.encode),
     "rans-fragments": Codec(rans_fragments.encode, automatic=False),
     "cabac": Codec(cabac.encode, cabac.settings_of),
+    "apc": Codec(apc.encode, apc.settings_of, automatic=False),
 }
 
 

@@ -132,7 +132,7 @@ def _data_fields(unit: Data) -> dict[str, Any]:
         "payload_type": _name(PayloadType, unit.payload_type),
         "dimensions": None if unit.dimensions is None else list(unit.dimensions),
     }
-    if unit.payload_type != PayloadType.RAW_FLOAT32:
+    if unit.payload_type not in (PayloadType.RAW_FLOAT32, PayloadType.APC):
         fields["unary_length"] = unit.unary_length or DEFAULT_UNARY_LENGTH
     if unit.payload_type == PayloadType.CODEBOOK:
         fields["codebook_size"] = len(unit.codebook) // 4

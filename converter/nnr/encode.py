@@ -36,6 +36,7 @@ def encode_nnr(
     *,
     max_unit_bytes: int | None = None,
     aggregate: bool = False,
+    codec: str = "cabac",
     embed: bool = False,
     qp: int | None = None,
     qp_density: int | None = None,
@@ -55,7 +56,7 @@ def encode_nnr(
         raise TflpackError("give only one of --aggregate, --max-unit-bytes and --embed.")
     quantizer = Quantizer.asked(qp, qp_density, dependent, relative)
     approximation = Approximation(quantizer, bits, low_rank, displacement, reshape_mode)
-    encoder = TensorEncoder(approximation, embed)
+    encoder = TensorEncoder(approximation, embed, codec)
     source = read_source(model, "model")
     # Only this can tell a C array of a model from a file that is no model.
     file = b"" if source.format is not None else load(model).data

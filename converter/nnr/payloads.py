@@ -1,4 +1,4 @@
-"""Arrays to data units of the four payload types, and back. Nothing here chooses a quantization."""
+"""Arrays to data units of each payload type, and back. Nothing here chooses a quantization."""
 
 import math
 from dataclasses import replace
@@ -21,6 +21,7 @@ from ...schema.nnr.units import (
 from ...schema.tensor_types import Array
 from ..codecs import cabac
 from ..codecs.grid import FLOAT32_PRECISION, is_exact
+from . import apc_payload
 
 _MAX_ZERO_OFFSET = 0xFF
 _FLOAT32_EXPONENTS = range(-149, 128 - FLOAT32_PRECISION + 1)
@@ -70,6 +71,11 @@ def codebook_unit(ref_id: str, values: Array, *, unary_length: int | None = None
 def raw_unit(ref_id: str, values: Array) -> Data:
     payload = np.ascontiguousarray(values, "<f4").tobytes()
     return Data((ref_id,), PayloadType.RAW_FLOAT32, _dimensions(values), payload=payload)
+
+
+def apc_unit(ref_id: str, values: Array) -> Data:
+    payload = apc_payload.encode_payload(values)
+    return Data((ref_id,), PayloadType.APC, _dimensions(values), payload=payload)
 
 
 def step_size(qp: int, parameters: ModelParameters) -> np.float32:
@@ -124,6 +130,8 @@ def _flat_values(unit: Data, parameters: ModelParameters, count: int) -> Array:
             if len(unit.payload) != 4 * count:
                 raise damaged(f"it has {len(unit.payload)} bytes for {count} floats")
             return np.frombuffer(unit.payload, "<f4")
+        case PayloadType.APC:
+            return apc_payload.decode_payload(unit.payload, count)
     raise damaged(f"its payload has the reserved type {unit.payload_type}")
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ...schema.errors import TflpackError, about
+from ...schema.errors import TflpackError, about, unknown_name
 from ...schema.nnr.bits import damaged
 from ...schema.nnr.quantizer import DEFAULT_DENSITY, DENSITIES
 from ...schema.nnr.units import (
@@ -25,13 +25,14 @@ from ...schema.nnr.units import (
 from ...schema.nnr.writer import write_unit
 from ...schema.tensor_types import Array
 from ..codecs.grid import find_grid
-from . import payloads
+from . import apc_payload, payloads
 from .approximation import Approximation
 from .factor_fit import Factors
 from .factoring import Factoring, factor_ids
 
 # What holds inside NNEF and ONNX, where there need be no model parameter set.
 EMBEDDED_PARAMETERS = ModelParameters(quantization_methods=UNIFORM, qp_density=DEFAULT_DENSITY)
+_CODECS = ("cabac", "apc")
 _METHODS: dict[int, int] = {PayloadType.FLOAT32: UNIFORM, PayloadType.CODEBOOK: CODEBOOK}
 
 
@@ -54,8 +55,13 @@ class Contents:
 
 
 class TensorEncoder:
-    def __init__(self, approximation: Approximation, embedded: bool) -> None:
+    def __init__(self, approximation: Approximation, embedded: bool, codec: str = "cabac") -> None:
         """For a bitstream that is `embedded` in NNEF or ONNX, the annexes fix two settings."""
+        if codec not in _CODECS:
+            raise unknown_name("codec", codec, _CODECS)
+        if embedded and codec != "cabac":
+            raise TflpackError(f"inside ONNX and NNEF, NNR has no {codec}. Leave --codec out.")
+        self._codec = codec
         self.approximation = approximation
         self.changed: list[ChangedTensor] = []
         self._factors: dict[tuple[tuple[int, ...], bytes], Factors] = {}
@@ -130,6 +136,8 @@ class TensorEncoder:
                 yield payloads.codebook_unit(ref_id, values, unary_length=self._unary_length)
         elif values.dtype.kind in "iu" and -(2**31) <= values.min() <= values.max() < 2**31:
             yield payloads.integer_unit(ref_id, values, unary_length=self._unary_length)
+        if self._codec == "apc" and apc_payload.holds(values):
+            yield payloads.apc_unit(ref_id, values)
 
 
 class TensorDecoder:

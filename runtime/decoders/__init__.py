@@ -28,6 +28,7 @@ ELEMENT_TYPES: dict[str, tuple[TensorType, ...]] = {
     "rans": _ALL_TYPES,
     "rans-fragments": _ALL_TYPES,
     "cabac": tuple(each for each in _ALL_TYPES if each is not TensorType.BOOL),
+    "apc": _ALL_TYPES,
 }
 USES_CHANNELS = ("lut", "prune")
 

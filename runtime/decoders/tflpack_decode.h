@@ -73,6 +73,10 @@ tflpack_status tflpack_cabac_decode(const tflpack_job *job);
 tflpack_status tflpack_cabac_payload(const tflpack_job *job, unsigned unary_length,
                                      unsigned state, unsigned lead_bits, uint32_t *lead);
 
+/* Adaptive perceptron coding, for every element type. It takes thousands of instructions for each
+ * element. The workspace holds the network and its context, as many bytes as the header says. */
+tflpack_status tflpack_apc_decode(const tflpack_job *job);
+
 #ifdef __cplusplus
 }
 #endif

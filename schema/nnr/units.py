@@ -35,6 +35,7 @@ class PayloadType(IntEnum):
     FLOAT32 = 1
     CODEBOOK = 2
     RAW_FLOAT32 = 3
+    APC = 31  # Ours. The draft reserves this number.
 
 
 class OutputFormat(IntEnum):

@@ -41,9 +41,10 @@ def test_a_build_for_size_needs_no_library_and_no_globals(codec, isa):
 def test_the_recorded_costs_hold_on_real_tensors(codec, isa):
     """If not, run `benchmarks/bench_decoders.py --write`, which fits on other tensors."""
     estimated = counted = 0
-    for name, encoded, tensor in cases(codec, REAL):
-        estimate = decode_instructions(encoded, tensor, isa)
-        if estimate <= MOST_TRACED_INSTRUCTIONS:
+    found = cases(codec, REAL)
+    estimates = [decode_instructions(encoded, tensor, isa) for _, encoded, tensor in found]
+    for (name, encoded, tensor), estimate in zip(found, estimates, strict=True):
+        if estimate <= max(MOST_TRACED_INSTRUCTIONS, min(estimates)):
             count = programs.emulate(encoded, tensor, isa, count=True).instructions
             assert estimate == pytest.approx(count, rel=0.15), name
             estimated, counted = estimated + estimate, counted + count
