@@ -11,7 +11,7 @@ from ...schema.files import FilePath, read_bytes, refuse_overwrite, write_atomic
 from ...schema.nnr.units import StorageFormat
 from ...schema.reader import IDENTIFIER
 from ...schema.source import LoadedModel, ModelSource, file_content
-from ...targets.export.folder import _write_with_folders
+from ...targets.export.folder import write_with_folders
 from . import nnef_model, onnx_model
 
 Files = bytes | Mapping[str, bytes]  # One file, or a folder's files by their path inside it.
@@ -69,4 +69,4 @@ def write_result(files: Files, output: FilePath | None, source: Source) -> None:
     else:
         outputs = {Path(output, name): data for name, data in files.items()}
     refuse_overwrite(list(source.paths), list(outputs))
-    (write_atomically if isinstance(files, bytes) else _write_with_folders)(outputs)
+    (write_atomically if isinstance(files, bytes) else write_with_folders)(outputs)
