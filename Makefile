@@ -11,7 +11,7 @@ demo: $(VENV)/.installed
 	$(BIN)/tflpack compress examples/gestures_int8.tflite -o build/demo/small.tflite
 
 test: $(VENV)/.installed $(VENV)/.developer
-	$(BIN)/pytest -n auto
+	$(BIN)/pytest -n auto --dist loadgroup
 
 # mypy needs a folder named after the package, and the repository root may have any name.
 lint: $(VENV)/.installed $(VENV)/.developer

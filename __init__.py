@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from .converter.decompress import DecompressResult, decompress
     from .converter.exploration import explore
     from .converter.inspection import Inspection, inspect
+    from .converter.keras.sparsity import add_compressibility_loss, compressibility_regularizer
     from .converter.nnr.decode import NnrDecodeResult, decode_nnr
     from .converter.nnr.encode import NnrEncodeResult, encode_nnr
     from .converter.report import CompressResult
@@ -32,6 +33,8 @@ _HOMES = {
     "decompress": "converter.decompress",
     "explore": "converter.exploration",
     "inspect": "converter.inspection",
+    "add_compressibility_loss": "converter.keras.sparsity",
+    "compressibility_regularizer": "converter.keras.sparsity",
     "NnrDecodeResult": "converter.nnr.decode",
     "decode_nnr": "converter.nnr.decode",
     "NnrEncodeResult": "converter.nnr.encode",
@@ -59,7 +62,9 @@ __all__ = [
     "NnrEncodeResult",
     "TflpackError",
     "Verification",
+    "add_compressibility_loss",
     "compress",
+    "compressibility_regularizer",
     "decode_nnr",
     "decompress",
     "encode_nnr",

@@ -1,0 +1,1 @@
+"""What needs the `tensorflow` extra: Keras models as input, and training for sparsity."""
