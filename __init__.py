@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from .runtime.interpreter import Interpreter
     from .schema.errors import TflpackError
     from .schema.source import load
+    from .targets.calibration.calibrating import Calibration, calibrate
     from .targets.estimation import Estimate, estimate
     from .targets.export import Export, export
     from .targets.verification import Verification, verify
@@ -42,6 +43,8 @@ _HOMES = {
     "Interpreter": "runtime.interpreter",
     "TflpackError": "schema.errors",
     "load": "schema.source",
+    "Calibration": "targets.calibration.calibrating",
+    "calibrate": "targets.calibration.calibrating",
     "Estimate": "targets.estimation",
     "estimate": "targets.estimation",
     "Export": "targets.export",
@@ -52,6 +55,7 @@ _HOMES = {
 
 __all__ = [
     "BudgetError",
+    "Calibration",
     "CompressResult",
     "DecompressResult",
     "Estimate",
@@ -63,6 +67,7 @@ __all__ = [
     "TflpackError",
     "Verification",
     "add_compressibility_loss",
+    "calibrate",
     "compress",
     "compressibility_regularizer",
     "decode_nnr",

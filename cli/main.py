@@ -7,7 +7,19 @@ from typing import Annotated
 import typer
 
 from ..schema.errors import TflpackError
-from . import compress, decompress, estimate, explore, export, inspect, nnr, run, verify
+from . import (
+    calibrate,
+    compress,
+    decompress,
+    estimate,
+    explore,
+    export,
+    inspect,
+    nnr,
+    run,
+    targets,
+    verify,
+)
 from .output import print_error
 
 app = typer.Typer(
@@ -25,6 +37,8 @@ app.command()(verify.verify)
 app.command()(estimate.estimate)
 app.command()(run.run)
 app.command()(export.export)
+app.command()(targets.targets)
+app.command()(calibrate.calibrate)
 app.add_typer(nnr.app, name="nnr")
 
 

@@ -26,12 +26,16 @@ def verify(
     lossy: Annotated[
         bool, Option("--lossy", help="It differs from the original on purpose: just measure.")
     ] = False,
+    target: Annotated[
+        str | None,
+        Option(metavar="NAME|FILE", help="Also check it against this target's kernels."),
+    ] = None,
     json: JsonFlag = False,
 ) -> None:
     """Check that a model would work on TFLM. Exits 1 if it would not."""
     from ..targets.verification import verify as run
 
-    result = run(model, original=original, data=data, lossy=lossy)
+    result = run(model, original=original, data=data, lossy=lossy, target=target)
     print_warnings(result.warnings)
     if json:
         print_json(result)

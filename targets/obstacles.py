@@ -40,6 +40,14 @@ def breaks_on(model: Model) -> list[str]:
     return [f"it will not run on {', '.join(each)}: {reason}." for reason, each in names.items()]
 
 
+def check_target(model: Model, target: Target | None, findings: Findings) -> None:
+    """Hold a raw graph to a named target, or else warn of those that it would break on."""
+    if target:
+        check_backend(model, target, findings)
+    else:
+        findings.warnings += breaks_on(model)
+
+
 def check_backend(model: Model, target: Target, findings: Findings) -> None:
     """Report what would go wrong with a raw graph on this target's kernels alone."""
     places, library = operator_places(model), target.library

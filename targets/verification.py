@@ -21,6 +21,8 @@ from .checks.inputs import Samples
 from .checks.memory_plan import check_memory_plan
 from .checks.streams import check_streams
 from .checks.trial import Subject, Trial
+from .obstacles import check_target
+from .profiles import find_target
 
 
 @dataclass(frozen=True)
@@ -42,14 +44,17 @@ def verify(
     original: ModelSource | None = None,
     data: FilePath | None = None,
     lossy: bool = False,
+    target: FilePath | None = None,
 ) -> Verification:
     """Check a plain or compressed model before flashing. Faults go in `problems`.
 
     Any difference from `original` is one, unless `lossy` or the model's own NNR metadata says
-    that it is intended.
+    that it is intended. So is anything that the kernels of `target` cannot run. With no target,
+    warnings name the built-in ones that the model's compression rules out.
     """
     if lossy and original is None:
         raise TflpackError("--lossy needs a model to compare with. Give it with --original.")
+    profile = None if target is None else find_target(target)
     reference = None if original is None else _reference(original)
     try:
         loaded = load(model)
@@ -60,11 +65,13 @@ def verify(
     graph, findings = graph_of(loaded), Findings()
     dataset = None if data is None else Dataset(data, graph.subgraphs[0].inputs)
     expansion = check_statically(loaded.data, graph, findings)
+    runnable = not findings.problems  # With the reference kernels, which are the ones we run.
+    check_target(graph, profile, findings)
     if expansion is None:
         return Verification(False, tuple(findings.problems), tuple(findings.warnings))
 
     subject = Subject("it", loaded.data, graph, expansion.model)
-    runnable, trial = not findings.problems, Trial(findings)
+    trial = Trial(findings)
     comparer = comparison = None
     if reference and (fault := interface_fault(reference.plain, subject.plain)):
         findings.problems.append(fault)

@@ -29,6 +29,21 @@ class Buffer:
 
 
 @dataclass(frozen=True)
+class Allocations:
+    """Persistent bytes, padding included, by the categories of TFLM's RecordingMicroAllocator."""
+
+    eval_tensors: int = 0
+    input_and_output_tensors: int = 0
+    quantization: int = 0  # Of those inputs and outputs.
+    kernel_buffers: int = 0  # All that is taken with AllocatePersistentBuffer.
+    variable_tensors: int = 0
+    nodes: int = 0
+    operator_options: int = 0
+    compression: int = 0  # The metadata container's records.
+    allocator: int = 0  # Its own structures.
+
+
+@dataclass(frozen=True)
 class ArenaPlan:
     tensors: dict[Tensor, Buffer]  # Those of non-zero size that are not constant.
     scratch: dict[Operator, list[Buffer]]
@@ -37,6 +52,7 @@ class ArenaPlan:
     # subgraph that is called from several places, these are the steps of the first call.
     steps: dict[Operator, tuple[int, int]]
     operator_persistent_bytes: dict[Operator, int]
+    allocations: Allocations
     persistent_bytes: int
     non_persistent_bytes: int
     required_bytes: int  # The smallest 16-byte-aligned arena in which AllocateTensors succeeds.

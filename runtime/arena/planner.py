@@ -5,13 +5,14 @@ holds the allocator's own working data and only then the planned tensors. So the
 hold the largest sum of the two at any moment, which can exceed what is used in the end.
 """
 
+from collections import Counter
 from collections.abc import Sequence
 
 from ...schema.errors import TflpackError
 from ...schema.graph import Model, Operator, Tensor, describe, describe_operator
 from . import build as sizes
 from . import greedy
-from .buffers import ArenaPlan, Buffer, Region, ResourceKey
+from .buffers import Allocations, ArenaPlan, Buffer, Region, ResourceKey
 from .build import ALIGNMENT, INT, Build, align_up, checked_size, element_bytes, scale_count
 from .lifetimes import lifetimes_of
 from .needs import Backend, Needs, operand, option
@@ -46,6 +47,7 @@ class _Allocation:
         self.operators = [operator for graph in model.subgraphs for operator in graph.operators]
         self.tail = 0
         self.peak = 0  # Of head and tail together.
+        self.taken_as = Counter[str]()  # By the fields of Allocations.
         self.taken_by = dict.fromkeys(self.operators, 0)
         # Persistent buffers, as their distance from the arena's end and their size.
         self.tail_tensors: dict[Tensor, tuple[int, int]] = {}
@@ -60,7 +62,7 @@ class _Allocation:
         self._start()
         for operator, each in needs.items():
             if each.options:
-                self._take_for(operator, [each.options], each.options_alignment)
+                self._take_for(operator, [each.options], each.options_alignment, "operator_options")
         for operator, each in needs.items():
             self._take_for(operator, each.init)
             if operator.kind == "VAR_HANDLE":  # Its output points into its own state.
@@ -80,25 +82,31 @@ class _Allocation:
             resources={key: in_tail(*at) for key, at in self.resources.items()},
             steps=self.lifetimes.first_call,
             operator_persistent_bytes=self.taken_by,
+            allocations=Allocations(**self.taken_as),
             persistent_bytes=self.tail,
             non_persistent_bytes=head,
             required_bytes=required,
             unknown_operators=unknown,
         )
 
-    def _take(self, size: int, alignment: int = ALIGNMENT) -> int:
-        self.tail = align_up(self.tail + size, alignment)
+    def _take(self, size: int, alignment: int = ALIGNMENT, kind: str = "kernel_buffers") -> int:
+        before, self.tail = self.tail, align_up(self.tail + size, alignment)
+        self.taken_as[kind] += self.tail - before
         return self.tail
 
-    def _take_structures(self, size: sizes.Size, count: int = 1) -> None:
-        self._take(self.build.sizeof(size) * count, self.build.pointer)
+    def _take_structures(self, size: sizes.Size, count: int = 1, kind: str = "allocator") -> None:
+        self._take(self.build.sizeof(size) * count, self.build.pointer, kind)
 
     def _take_for(
-        self, operator: Operator, requests: list[int], alignment: int = ALIGNMENT
+        self,
+        operator: Operator,
+        requests: list[int],
+        alignment: int = ALIGNMENT,
+        kind: str = "kernel_buffers",
     ) -> None:
         before = self.tail
         for size in requests:
-            self._take(size, alignment)
+            self._take(size, alignment, kind)
         self.taken_by[operator] += self.tail - before
 
     def _request_list_bytes(self) -> int:
@@ -117,10 +125,10 @@ class _Allocation:
         self._take_structures(build.pointer * (3 if build.compression else 2), len(graphs))
         for graph in graphs:
             if compressed := sum(tensor.value_table is not None for tensor in graph.tensors):
-                self._take_structures(sizes.COMPRESSED_TENSOR, compressed)
-                self._take_structures(build.pointer, len(graph.tensors))
-        self._take_structures(sizes.EVAL_TENSOR, len(self.tensor_bytes))
-        self._take_structures(sizes.NODE_AND_REGISTRATION, len(self.operators))
+                self._take_structures(sizes.COMPRESSED_TENSOR, compressed, "compression")
+                self._take_structures(build.pointer, len(graph.tensors), "compression")
+        self._take_structures(sizes.EVAL_TENSOR, len(self.tensor_bytes), "eval_tensors")
+        self._take_structures(sizes.NODE_AND_REGISTRATION, len(self.operators), "nodes")
 
     def _prepare(self, operator: Operator, needs: Needs) -> None:
         pointer = self.build.pointer
@@ -211,17 +219,19 @@ class _Allocation:
             for tensor, in_plan in zip(graph.tensors, self.tensor_bytes, strict=False):
                 if tensor.is_variable and in_plan.offline_offset is None:
                     size = self.tensor_bytes[tensor]
-                    self.tail_tensors[tensor] = self._take(size), size
+                    self.tail_tensors[tensor] = self._take(size, kind="variable_tensors"), size
 
     def _expose_inputs_and_outputs(self) -> None:
         main, pointer = self.model.subgraphs[0], self.build.pointer
         for tensors in main.inputs, main.outputs:
             self._take(pointer * len(tensors))
             for tensor in tensors:
-                self._take_structures(sizes.FULL_TENSOR)
+                self._take_structures(sizes.FULL_TENSOR, kind="input_and_output_tensors")
                 if channels := scale_count(tensor):
-                    self._take(self.build.sizeof(sizes.AFFINE_QUANTIZATION), pointer)
-                    self._take(sizes.int_array_bytes(channels), INT)
+                    self._take(
+                        self.build.sizeof(sizes.AFFINE_QUANTIZATION), pointer, "quantization"
+                    )
+                    self._take(sizes.int_array_bytes(channels), INT, "quantization")
 
 
 def _gather_needs(

@@ -13,6 +13,8 @@ from ..profiles import Target
 from .decoding import Decoding, decoded_inputs, operator_decoding, tensor_decoding
 from .work import Units, Work, kernel_work
 
+_ASSUMED_FLASH_RANGE = 10  # On-chip and serial flash are a hundred times apart.
+
 
 @dataclass(frozen=True)
 class OperatorCost:
@@ -112,8 +114,14 @@ def fitted_share(units: Units, target: Target) -> float:
 
 
 def cycle_range(units: Units, target: Target) -> tuple[float, float]:
-    """Widen the fitted and the other cycles, each by the profile's factor for them."""
-    cycles, share = cycles_of(units, target), fitted_share(units, target)
-    near = target["range.fitted"]
-    far = max(target["range.unfitted"], near)
-    return cycles * (share / near + (1 - share) / far), cycles * (share * near + (1 - share) * far)
+    """Widen the cycles of each figure by the profile's factor for how it is known."""
+    low = high = 0.0
+    for key, count in units.items():
+        origin, factor = target.figures[key].origin, target["range.fitted"]
+        if origin != "fitted":
+            factor = max(factor, target["range.unfitted"])
+        if origin == "assumed" and key == FLASH_RATE:
+            factor = max(factor, _ASSUMED_FLASH_RANGE)
+        cycles = cycles_of({key: count}, target)
+        low, high = low + cycles / factor, high + cycles * factor
+    return low, high

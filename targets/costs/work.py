@@ -67,7 +67,7 @@ def kernel_work(operator: Operator, target: Target, decoded: Collection[Tensor] 
         if not tensor.is_constant or tensor in decoded or _copied_to_ram(work, target):
             work.ram_read += size
         else:
-            work.flash_read += size * _passes(operator, tensor, work.macs, target)
+            work.flash_read += round(size * _passes(operator, tensor, work.macs, target))
     if operator.kind == "ASSIGN_VARIABLE":
         work.ram_written = work.ram_read
     elif operator.kind == "READ_VARIABLE":
@@ -83,15 +83,16 @@ def _copied_to_ram(work: Work, target: Target) -> bool:
     return target.library.copies_weights and work.macs > 0
 
 
-def _passes(operator: Operator, tensor: Tensor, macs: int, target: Target) -> int:
-    """Weights that overflow the flash cache are fetched again for each output position."""
+def _passes(operator: Operator, tensor: Tensor, macs: int, target: Target) -> float:
+    """The share of the weights that overflows the flash cache is fetched for each position."""
     if operator.kind == _LSTM:
         weights = [each for each in operator.inputs[1:9] if each and each.is_constant]
     else:
         weights = [each for each in operator.inputs[1:2] if each]
     size = sum(each.dense_bytes for each in weights)
     if tensor in weights and 0 < target["memory.cache_bytes"] < size:
-        return max(macs // sum(each.count for each in weights), 1)
+        positions = max(macs // sum(each.count for each in weights), 1)
+        return 1 + (positions - 1) * (1 - target["memory.cache_bytes"] / size)
     return 1
 
 

@@ -52,7 +52,8 @@ def test_upstreams_sound_files_pass_on_the_real_interpreter(name):
     assert result.problems == () and result.decoded_tensors == 10
     assert result.comparison.identical and result.comparison.constants_compared == 21
     assert result.seeded_inputs and result.tflm_samples == result.samples > 0
-    assert len(result.warnings) == 1 and "seeded" in result.warnings[0]
+    *ruled_out, seeded = result.warnings
+    assert "seeded" in seeded and all("will not run on" in each for each in ruled_out)
 
 
 def test_one_table_on_a_per_channel_tensor_is_caught():

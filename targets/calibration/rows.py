@@ -1,0 +1,100 @@
+"""Timings as arrays to fit, and how well each model is predicted when it is left out."""
+
+import os
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ...schema.errors import TflpackError, about
+from ...schema.tensor_types import Array
+from ..costs.energy import operations_pj
+from ..costs.latency import added, milliseconds, model_cost, price
+from ..profiles import Target
+from .fitting import PRICES, fit_factors
+from .timings import Timing
+
+_TELLING_SHARE = 0.1  # A time tells of a price that makes up this much of it.
+_MOST_HELD_OUT = 20
+
+
+@dataclass(frozen=True)
+class FittedModel:
+    model: str
+    measured_ms: float
+    fitted_ms: float
+    held_out_ms: float | None  # What a fit to the other models alone predicts.
+    # The factor by which that is off, or by which the fit is if the other models are unlike it.
+    miss: float = field(repr=False)
+
+
+def miss(predicted: float, measured: float) -> float:
+    return float(max(predicted / measured, measured / predicted))
+
+
+class Rows:
+    """One row for each timing, with the base profile's cycles for each price."""
+
+    def __init__(self, timings: Sequence[Timing], base: Target) -> None:
+        self.timings, self.base = timings, base
+        costs = {}
+        for model in dict.fromkeys(timing.model for timing in timings):
+            with about(str(model.path)):
+                costs[model] = model_cost(model.graph, base)
+        prices = np.array([price(key, base[key]) for key in PRICES])
+        parts, operations, shares = [], [], []
+        for timing in timings:
+            cost = costs[timing.model]
+            calls = [(op, cost.calls[op]) for op in timing.operators or cost.operators]
+            units = added((cost.operators[op].units, count) for op, count in calls)
+            parts.append(prices * [units.get(key, 0) for key in PRICES])
+            if not parts[-1].any():
+                raise TflpackError(
+                    f"{timing.label} of {timing.model.path} is no part of an inference's cost. "
+                    "Leave its time out."
+                )
+            operations.append(sum(operations_pj(op, cost.operators[op]) * n for op, n in calls))
+            shares.append(parts[-1].sum() / cost.cycles)
+        self.parts, self.operations = np.array(parts), np.array(operations)
+        self.measured = np.array([timing.cycles for timing in timings])
+        paths = [os.path.realpath(timing.model.path) for timing in timings]
+        self.owners = np.unique(paths, return_inverse=True)[1]
+        self.model_count = len(set(paths))
+        # A model's rows may cover a part of one inference, or several.
+        inferences = np.bincount(self.owners, shares)
+        self.wholes = (np.bincount(self.owners, self.measured) / inferences)[self.owners]
+
+    def ms(self, cycles: float) -> float:
+        return milliseconds(float(cycles), self.base)
+
+    def fit(self, without: int = -1) -> Array:
+        """Return a factor for each price, leaving out one model's rows if asked."""
+        chosen = self.owners != without
+        return fit_factors(self.parts[chosen], self.measured[chosen], self.wholes[chosen])
+
+    def told(self, factors: Array, without: int = -1) -> Array:
+        """Return for each price whether some time tells of it."""
+        scaled = self.parts[self.owners != without] * factors
+        return np.asarray((scaled >= _TELLING_SHARE * scaled.sum(axis=1, keepdims=True)).any(0))
+
+    def by_model(self, factors: Array) -> tuple[FittedModel, ...]:
+        """Sum up each model's operator times. Each whole-model time stands alone."""
+        groups: dict[tuple[int, int], list[int]] = defaultdict(list)
+        for at, timing in enumerate(self.timings):
+            groups[self.owners[at], at if timing.operators is None else -1].append(at)
+        held_out = range(min(self.model_count, _MOST_HELD_OUT) if self.model_count > 1 else 0)
+        others = {owner: self.fit(without=owner) for owner in held_out}
+        models = []
+        for (owner, _), rows in groups.items():
+            repeats = len(rows) / len({self.timings[at].label for at in rows})
+            parts = self.parts[rows].sum(axis=0) / repeats
+            measured, fitted = self.measured[rows].sum() / repeats, parts @ factors
+            predicted = parts @ others[owner] if owner in others else None
+            known = parts @ (factors * self.told(factors, without=owner))
+            judged = predicted if predicted and known > fitted / 2 else fitted
+            times = self.ms(measured), self.ms(fitted), predicted and self.ms(predicted)
+            models.append(
+                FittedModel(self.timings[rows[0]].model.name, *times, miss(judged, measured))
+            )
+        return tuple(models)
