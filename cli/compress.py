@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 from ..schema.errors import TflpackError
-from . import fitting, options
+from . import fitting, nnr, options
 from .output import print_json, print_line, print_table, print_warnings, shorten, tensor_id
 from .progress import shown_progress
 
@@ -37,6 +37,10 @@ def compress(
     per_channel: Annotated[
         bool, Option("--per-channel", help="With --bits: each channel gets its own values.")
     ] = False,
+    qp: nnr.QpOption = None,
+    qp_density: nnr.QpDensityOption = None,
+    dependent: nnr.DependentFlag = False,
+    relative: nnr.RelativeFlag = False,
     lossless: Annotated[
         bool, Option("--lossless", help="Fail rather than change a value to meet a budget.")
     ] = False,
@@ -64,7 +68,10 @@ def compress(
     ] = False,
     json: options.JsonFlag = False,
 ) -> None:
-    """Shrink a model. The result is decoded and compared before it is written."""
+    """Shrink a model. The result is decoded and compared before it is written.
+
+    MODEL may also be a Keras file or a SavedModel, which --data converts to int8.
+    """
     from ..converter.compress import compress as run
 
     source = model or input_
@@ -88,6 +95,10 @@ def compress(
             zero_stride=not no_zero_stride,
             bits=bits,
             per_channel=per_channel,
+            qp=qp,
+            qp_density=qp_density,
+            dependent=dependent,
+            relative=relative,
             data=data,
             lossless=lossless,
             max_flash=max_flash,

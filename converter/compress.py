@@ -5,8 +5,9 @@ from dataclasses import replace
 
 from ..schema.errors import about
 from ..schema.files import FilePath, refuse_overwrite, write_atomically
+from ..schema.nnr.quantizer import Quantizer
 from ..schema.reader import read_model
-from ..schema.source import LoadedModel, ModelSource, file_content, graph_of, load, path_of
+from ..schema.source import LoadedModel, ModelSource, file_content, graph_of, path_of
 from ..schema.spec import read_spec
 from ..targets.checks.findings import Findings
 from ..targets.obstacles import breaks_on, check_backend
@@ -15,6 +16,7 @@ from ..targets.sizes import ByteSize
 from . import ram
 from .budgets import Budgets
 from .device import Device
+from .keras.conversion import load_converted, needs_conversion
 from .lossy.search import Candidate, Progress
 from .options import Options, default_container
 from .report import CompressResult, checked_result, list_tensors, runtime_of
@@ -42,6 +44,10 @@ def compress(
     zero_stride: bool = True,
     bits: int | None = None,
     per_channel: bool = False,
+    qp: int | None = None,
+    qp_density: int | None = None,
+    dependent: bool = False,
+    relative: bool = False,
     data: FilePath | None = None,
     lossless: bool = False,
     max_flash: ByteSize | None = None,
@@ -52,9 +58,11 @@ def compress(
 ) -> CompressResult:
     """Compress a model's constants, and write the result if `output` is given.
 
-    The arguments are those of `tflpack compress`. Values change only for `bits`, a spec's
+    The arguments are those of `tflpack compress`. Values change only for `bits`, `qp`, a spec's
     binning, `max_accuracy_drop`, or a `max_flash` that no lossless file meets. `progress` is
     called with a stage's name, its steps done and its steps in all.
+
+    A path to a Keras file or a SavedModel is first converted to int8 with `data`.
 
     Raises BudgetError if nothing fits, and TflpackError on bad input. Both leave every file as
     it was.
@@ -64,9 +72,13 @@ def compress(
     )
     parsed = None if spec is None else read_spec(spec)
     device = Device.named(target, decompression_memory)
+    quantizer = Quantizer.asked(qp, qp_density, dependent, relative)
+    entries = parsed.entries if parsed else ()
+    # Stock TFLM can store quantized floats only if they take few values.
+    has_qp = quantizer or any(entry.binning and entry.binning.quantizer for entry in entries)
     options = Options(
         container=container or (parsed and parsed.container) or default_container(device),
-        runtime=runtime,
+        runtime=runtime or ("tflpack" if has_qp else None),
         codec=codec,
         spec=parsed,
         only=(only,) if isinstance(only, str) else tuple(only),
@@ -77,8 +89,15 @@ def compress(
         device=device,
         budgets=Budgets.parse(max_flash, max_arena, max_latency_ms, max_accuracy_drop),
     )
-    changes = Changes(bits, per_channel, data, forbidden=lossless)
-    loaded = load(model)
+    changes = Changes(
+        bits,
+        per_channel,
+        data,
+        forbidden=lossless,
+        quantizer=quantizer,
+        converted=needs_conversion(model),
+    )
+    loaded = load_converted(model, data)
     with about(loaded.name):
         result = _compress(loaded, options, changes, progress or (lambda *_: None))
     result = replace(
@@ -151,8 +170,10 @@ def _copy_of_input(result: CompressResult, loaded: LoadedModel, source: Unpacked
 def _advice(result: CompressResult, options: Options, changes: Changes) -> str:
     if replace(options.budgets, flash_bytes=None).missed(result.after):
         return "Compression cannot shrink activations or speed up layers; raise that budget."
-    if changes.forbidden or options.spec or changes.bits:
-        return "Raise the budget, or leave out --lossless, --bits and --spec so that it may search."
+    if changes.forbidden or options.spec or changes.bits or changes.quantizer:
+        return (
+            "Raise the budget, or leave out --lossless, --bits, --qp and --spec to let it search."
+        )
     if options.runtime is None and options.container == "decode":
         return "Raise the budget, or try --runtime tflpack, whose codecs go below a bit a weight."
     return "Raise the budget, or train a smaller model."
@@ -170,8 +191,10 @@ def _remarks(
     if (options.codec or not result.lossless) and result.container is None:
         cause = "add --smallest to spend RAM on it" if ram_bound else "`tflpack inspect` says why"
         yield f"no tensor was worth compressing; {cause}."
+    if changes.converted:
+        yield "it was converted to int8 first. Every figure compares with that int8 model."
     if result.lossless:
-        if changes.data is not None:
+        if changes.data is not None and not changes.converted:
             yield "no value had to change, so the data was not needed."
     elif result.accuracy is None:
         need = "Give --data to fit and check it" if changes.data is None else "Give more samples"

@@ -6,7 +6,9 @@ from ..schema.encoding import LUT_MAX_BITS
 from ..schema.errors import TflpackError
 from ..schema.files import FilePath
 from ..schema.graph import Model, Tensor, label_tensors
+from ..schema.nnr.quantizer import Quantizer
 from ..schema.spec import Binning, spec_error
+from ..schema.tensor_types import TensorType
 from .budgets import BudgetError, Figures
 from .lossless import solve
 from .lossy.fitting import Fitted, Fitter
@@ -24,10 +26,14 @@ class Changes:
     per_channel: bool = False
     data: FilePath | None = None
     forbidden: bool = False
+    quantizer: Quantizer | None = None
+    converted: bool = False  # The model came from Keras, and was made int8 with `data`.
 
     def __post_init__(self) -> None:
         if self.bits is not None and self.bits not in range(1, LUT_MAX_BITS + 1):
             raise TflpackError(f"--bits is {self.bits}. Use 1 to {LUT_MAX_BITS}.")
+        if self.quantizer and self.bits is not None:
+            raise TflpackError("--qp and --bits are two ways to quantize. Give one of them.")
         if self.per_channel and self.bits is None:
             raise TflpackError("--per-channel says how --bits bins the weights. Add --bits N.")
 
@@ -66,7 +72,7 @@ def best_candidate(
 def _requested(
     model: Model, options: Options, changes: Changes
 ) -> tuple[list[Layer], dict[Tensor, Binning]]:
-    """Return the binning that --bits and the spec ask for. The spec has the last word."""
+    """Return the binning that --bits, --qp and the spec ask for. The spec has the last word."""
     binnings: dict[Tensor, Binning] = {}
     spec = options.spec
     if changes.bits is not None:
@@ -77,6 +83,15 @@ def _requested(
             raise TflpackError(
                 "--bits finds no weights that are large enough to gain and may be compressed. "
                 "`tflpack inspect` lists them; leave --bits out."
+            )
+    if changes.quantizer:
+        for layer in binnable_layers(model, options):
+            if layer.weights.type is TensorType.FLOAT32:
+                binnings[layer.weights] = Binning(quantizer=changes.quantizer)
+        if not binnings:
+            raise TflpackError(
+                "--qp finds no float32 weights that are large enough to gain and may be "
+                "compressed. Use --bits or --max-flash for integer weights."
             )
     if spec and any(entry.binning for entry in spec.entries):
         if spec.needs_data and changes.data is None:

@@ -11,6 +11,7 @@ from .containers import CONTAINERS
 from .encoding import DECODE_TYPES, LUT_MAX_BITS
 from .errors import TflpackError, about
 from .files import FilePath, decode_text, read_bytes
+from .nnr.quantizer import DEFAULT_DENSITY, DENSITIES, Quantizer, qp_range
 from .splitting import MAX_PIECES
 from .yaml_nodes import YamlNode, parse_yaml
 
@@ -53,13 +54,14 @@ class Method:
 
 @dataclass(frozen=True)
 class Binning:
-    """A change of values: k-means with 2**bits levels, or uniform steps. Exactly one is given."""
+    """A change of values: k-means with 2**bits levels, uniform steps, or an NNR quantizer."""
 
     bits: int | None = None
     per_channel: bool = False  # Each channel gets its own levels.
     step: float | None = None  # In the units in which the weights are stored.
     single_scale: bool = False  # One scale replaces those of the channels.
     fractional_bits: bool = False  # Levels are priced for rans or cabac, not for Huffman.
+    quantizer: Quantizer | None = None
 
 
 @dataclass(frozen=True)
@@ -107,13 +109,19 @@ def format_spec(spec: Spec) -> str:
     for entry in spec.entries:
         fields: dict[str, Any] = {"subgraph": entry.subgraph, "tensor": entry.tensor}
         if entry.binning:
-            fields["binning"] = {key: v for key, v in asdict(entry.binning).items() if v}
+            fields["binning"] = _binning_fields(entry.binning)
         if entry.split > 1:
             fields["split"] = entry.split
         tensors.append({**fields, "compression": [_plain(entry.method)]})
     switches = {key: True for key in _SWITCHES if getattr(spec, key)}
     document = {"version": VERSION, "container": spec.container, **switches, "tensors": tensors}
     return yaml.safe_dump(document, sort_keys=False).replace(": null\n", ":\n")
+
+
+def _binning_fields(binning: Binning) -> dict[str, Any]:
+    if (q := binning.quantizer) is None:
+        return {key: value for key, value in asdict(binning).items() if value}
+    return {"qp": q.qp, "qp_density": q.density, "dependent": q.dependent, "relative": q.relative}
 
 
 def _plain(method: Method) -> dict[str, Any]:
@@ -143,16 +151,23 @@ def _entry(node: YamlNode) -> Entry:
 
 def _binning(node: YamlNode) -> Binning:
     for_bits, for_steps = ("bits", "per_channel"), ("step", "single_scale", "fractional_bits")
-    keys = node.mapping(for_bits + for_steps, what="binning setting")
-    allowed = for_bits if "bits" in keys else for_steps
+    for_qp = ("qp", "qp_density", "dependent", "relative")
+    keys = node.mapping(for_bits + for_steps + for_qp, what="binning setting")
+    allowed = for_bits if "bits" in keys else for_qp if "qp" in keys else for_steps
     if allowed[0] not in keys or not keys.keys() <= set(allowed):
         raise node.error(
             "give either bits (with per_channel if wanted), or step (with single_scale and "
-            "fractional_bits if wanted)."
+            "fractional_bits if wanted), or qp (with qp_density, dependent and relative if wanted)."
         )
+    if "qp" in keys:
+        density = keys["qp_density"].integer(DENSITIES) if "qp_density" in keys else DEFAULT_DENSITY
+        switches = {key: keys[key].boolean() for key in for_qp[2:] if key in keys}
+        qp = keys["qp"].integer(qp_range(density))
+        return Binning(quantizer=Quantizer(qp, density, **switches))
     return Binning(
         bits=keys["bits"].integer(range(1, LUT_MAX_BITS + 1)) if "bits" in keys else None,
         step=keys["step"].positive() if "step" in keys else None,
+        quantizer=None,
         **{key: keys[key].boolean() for key in allowed[1:] if key in keys},
     )
 

@@ -8,11 +8,13 @@ import os
 import subprocess
 import sys
 import tempfile
+from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
 
 from ...schema.errors import TflpackError, about
 from ...schema.files import FilePath
+from ...schema.source import LoadedModel, ModelSource, load, path_of
 from ..extras import missing_extra
 
 _SUFFIXES = (".keras", ".h5", ".hdf5")
@@ -23,6 +25,13 @@ def needs_conversion(model: object) -> bool:
     if not isinstance(model, str | os.PathLike):
         return False
     return Path(model).suffix.lower() in _SUFFIXES or Path(model, _SAVED_MODEL).is_file()
+
+
+def load_converted(model: ModelSource, data: FilePath | None) -> LoadedModel:
+    """Load a model in any form, a Keras file and a SavedModel among them."""
+    if (path := path_of(model)) is None or not needs_conversion(path):
+        return load(model)
+    return replace(load(convert_to_int8(path, data)), name=os.fspath(path))
 
 
 def convert_to_int8(model: FilePath, data: FilePath | None) -> bytes:

@@ -6,12 +6,14 @@ import numpy as np
 
 from ...schema.errors import TflpackError
 from ...schema.graph import Quantization, Tensor
+from ...schema.nnr.quantizer import Quantizer
 from ...schema.operators import WEIGHTED_INPUTS
 from ...schema.spec import Binning
 from ...schema.tensor_types import Array, TensorType
 from . import kmeans
 from .layers import Layer, scales_of
 from .objective import Objective
+from .quantizers import onto_grid
 from .rates import bits_per_level
 from .rounding import choose_levels, typical_curvature
 
@@ -19,6 +21,7 @@ from .rounding import choose_levels, typical_curvature
 # trades at ln(2) / 6 when its step changes; on calibration data a little less did better.
 _ERROR_PER_BIT = 0.07
 _REFINING_SWEEPS = 3
+_MAX_FEEDBACK_LEVELS = 256  # choose_levels answers in bytes.
 _MAX_STEPS = 63  # Each way, which keeps a table within a LUT's 128 entries.
 # Rescaled layers all step by this, so that they can share a Huffman table. It also keeps the
 # bias, whose scale follows the weights', finer than a step.
@@ -50,7 +53,9 @@ def bin_layer(layer: Layer, objective: Objective, binning: Binning, quick: bool 
     """`quick` skips the last few percent of gain, which is enough to compare choices."""
     sweeps = 0 if quick else _REFINING_SWEEPS
     scales = layer.row_scales()
-    if binning.step is None:
+    if binning.quantizer:
+        stored = _quantize(layer, objective, binning.quantizer, sweeps)
+    elif binning.step is None:
         stored = _cluster(layer, objective, binning, sweeps)
     elif binning.single_scale:
         stored, scales = _step_and_rescale(
@@ -86,6 +91,21 @@ def _cluster(layer: Layer, objective: Objective, binning: Binning, sweeps: int) 
     levels = np.broadcast_to(levels.astype(np.float32), (len(values), levels.shape[1]))
     choices = choose_levels(objective, levels * scales, np.zeros(levels.shape), sweeps)
     return np.take_along_axis(levels, choices, axis=1)
+
+
+def _quantize(layer: Layer, objective: Objective, quantizer: Quantizer, sweeps: int) -> Array:
+    if layer.weights.type is not TensorType.FLOAT32:
+        raise TflpackError("qp quantizes float32 weights only. Use bits or step.")
+    quantizer = quantizer.absolute(layer.matrix())
+    reach = int(np.abs(objective.targets).max() / quantizer.step) + 1
+    if objective.blocks and not quantizer.dependent and 2 * reach < _MAX_FEEDBACK_LEVELS:
+        grid = np.arange(-reach, reach + 1) * quantizer.step
+        levels = np.broadcast_to(grid, (len(objective.targets), grid.size))
+        return np.asarray(grid[choose_levels(objective, levels, np.zeros(levels.shape), sweeps)])
+    # The trellis must run in the order in which the weights are stored.
+    if layer.is_depthwise:
+        return onto_grid(objective.targets.T, quantizer).T
+    return onto_grid(objective.targets, quantizer)
 
 
 def _step(layer: Layer, objective: Objective, step: float, rounder: _Rounder) -> Array:

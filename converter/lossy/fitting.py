@@ -93,5 +93,5 @@ def replaced(replacements: Mapping[Tensor, Tensor]) -> Iterator[None]:
 def _changes(binnings: Sequence[Binning]) -> Iterator[Change]:
     if widths := {binning.bits for binning in binnings if binning.bits}:
         yield Change("codebook", f"{min(widths)} bits" if len(widths) == 1 else "")
-    if any(binning.step for binning in binnings):
+    if any(binning.step or binning.quantizer for binning in binnings):
         yield Change("uniform")

@@ -7,11 +7,16 @@ from pathlib import Path
 from typing import Any
 
 from ...schema.errors import TflpackError, about
-from ...schema.files import FilePath, read_bytes, refuse_overwrite, write_atomically
+from ...schema.files import (
+    FilePath,
+    read_bytes,
+    refuse_overwrite,
+    write_atomically,
+    write_with_folders,
+)
 from ...schema.nnr.units import StorageFormat
 from ...schema.reader import IDENTIFIER
 from ...schema.source import LoadedModel, ModelSource, file_content
-from ...targets.export.folder import write_with_folders
 from . import nnef_model, onnx_model
 
 Files = bytes | Mapping[str, bytes]  # One file, or a folder's files by their path inside it.

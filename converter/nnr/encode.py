@@ -17,7 +17,7 @@ from .checksum import seal
 from .decode import decode_source
 from .tensors import ChangedTensor, Contents, TensorEncoder
 
-_UNCHECKED = "weights were changed, and accuracy is unchecked. Decode the result and measure it."
+_COARSE = 0.15
 
 
 @dataclass(frozen=True)
@@ -74,9 +74,21 @@ def encode_nnr(
             )
         _check(files)
     write_result(files, output, source)
-    warnings = (_UNCHECKED,) if encoder.changed else ()
+    warnings = tuple(_warnings(encoder))
     size = len(file) or source.size
     return NnrEncodeResult(size, size_of(files), count, tuple(encoder.changed), warnings, files)
+
+
+def _warnings(encoder: TensorEncoder) -> Iterator[str]:
+    if encoder.changed:
+        yield "weights were changed, and accuracy is unchecked. Decode the result and measure it."
+    quantizer = encoder.approximation.quantizer
+    for each in encoder.changed:
+        if quantizer and not (quantizer.relative or each.rank) and each.relative_error > _COARSE:
+            yield (
+                f"the step is coarse for tensor {each.ref_id}, whose error is "
+                f"{each.relative_error:.0%}. --relative gives each tensor a step that suits it."
+            )
 
 
 def _contents(source: Source, file: bytes, encoder: TensorEncoder) -> Contents:

@@ -16,7 +16,6 @@ from ...schema.nnr.writer import write_units
 from ...schema.reader import read_model
 from ...schema.tensor_types import Array, TensorType
 from ...schema.writer import write_model
-from ..eligibility import find_obstacles
 from ..lossy.layers import find_layers
 from . import scales
 from .places import Constant, find_constants, find_scales
@@ -87,7 +86,8 @@ def _ref_ids(graph: Model) -> dict[Tensor, str]:
 
 def _approximated(graph: Model, encoder: TensorEncoder) -> Model:
     ref_ids = _ref_ids(graph)
-    for layer in find_layers(graph, ref_ids.keys() - find_obstacles(graph, "decode").keys()):
+    plain = {t for t in ref_ids if t.is_constant and len(t.data or b"") == t.dense_bytes}
+    for layer in find_layers(graph, set(filter(_holds_numbers, plain))):
         weights = layer.weights
         values = encoder.approximate(ref_ids[weights], weights.values(), channels_last=True)
         weights.data = values.tobytes()

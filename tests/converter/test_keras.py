@@ -10,6 +10,7 @@ import pytest
 
 import tflpack
 from support import needs, oracles
+from support.command import tflpack as run
 from tflpack.converter.keras import conversion
 from tflpack.converter.keras.conversion import convert_to_int8
 from tflpack.runtime.samples import encode
@@ -70,6 +71,16 @@ def test_a_converted_model_computes_what_keras_did(folder, name):
 )
 def test_what_cannot_be_converted_is_refused(folder, name, reason):
     assert reason in json.loads((folder / "report.json").read_text())[name]
+
+
+def test_compress_takes_a_model_trained_with_the_regularizer(folder, tmp_path):
+    data, output = folder / "sparse.npz", tmp_path / "small.tflite"
+    done = run("compress", folder / "sparse.keras", "-o", output, "--data", data, "--json")
+    assert json.loads(done.stdout)["tensors"] and "converted to int8 first" in done.stderr
+    assert all(line.startswith("warning: ") for line in done.stderr.splitlines())
+    assert "not needed" not in done.stderr
+    x, y = np.load(data).values()
+    assert np.mean(first_output(output.read_bytes(), [x]).argmax(1) == y) > 0.9
 
 
 def test_code_in_a_model_is_not_loaded(folder, capfd):

@@ -152,6 +152,11 @@ def test_a_real_model_still_runs_on_tflm():
     assert result.output_bytes < len(model) / 4 and 0 < np.abs(old - new).mean() < 0.01
 
 
+def test_a_step_that_is_coarse_for_a_tensor_is_pointed_out():
+    assert "coarse for tensor 1" in encode_nnr(dense_model(), qp=-12).warnings[1]
+    assert len(encode_nnr(dense_model(), qp=-24).warnings) == 1
+
+
 def test_a_damaged_factoring_never_gives_another_model():
     stream = encode_nnr(dense_model(), low_rank=0.3, displacement=True).data
     file, units = decode_nnr(stream).data, read_stream(stream)[:-1]
