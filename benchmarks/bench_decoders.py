@@ -13,6 +13,7 @@ from measure import ROOT, print_table, shared
 
 sys.path.insert(0, str(ROOT / "tests"))
 
+from support import cer_layers
 from support import decoder_programs as programs
 from support.apc_cases import apc_cases
 from support.decoder_cases import REAL, SYNTHETIC, cases, encode, tensor_named
@@ -21,7 +22,8 @@ from tflpack.converter.codecs.weights import Weights, entropy_bits
 from tflpack.runtime.decoders.rans_fragments import run_hardware_decoder
 from tflpack.schema.source import graph_of, load
 from tflpack.schema.tensor_types import TensorType
-from tflpack.targets.decode_costs import decode_instructions, decode_work
+from tflpack.targets.cer_work import layer_work
+from tflpack.targets.decode_costs import DIRECT_LAYER, decode_instructions, decode_work
 
 COSTS_HEAD = """\
 # Instructions for one unit of each kind of work that decode_costs.py counts, with GCC at -O2.
@@ -40,15 +42,21 @@ def count(encoded, tensor, isa):
     return run
 
 
+def work_and_counts(codec, isa):
+    if codec == DIRECT_LAYER:
+        jobs = cer_layers.synthetic_jobs(96)
+        return [(layer_work(job.direct), job.instructions(isa)[0]) for job in jobs]
+    found = apc_cases() if codec == "apc" else cases(codec, SYNTHETIC)
+    return [(decode_work(*case), count(*case, isa).instructions) for _, *case in found]
+
+
 def fit_rates(codec, isa):
     """Least squares on relative error, with no rate below zero."""
-    found = apc_cases() if codec == "apc" else cases(codec, SYNTHETIC)
-    work = [decode_work(encoded, tensor) for _, encoded, tensor in found]
-    counts = [count(encoded, tensor, isa).instructions for _, encoded, tensor in found]
+    work, counts = zip(*work_and_counts(codec, isa), strict=True)
     shares = np.array([list(each.values()) for each in work]) / np.array(counts)[:, None]
     free = np.ones(shares.shape[1], bool)
     while True:
-        rates = np.linalg.lstsq(shares * free, np.ones(len(found)), rcond=None)[0] * free
+        rates = np.linalg.lstsq(shares * free, np.ones(len(work)), rcond=None)[0] * free
         if rates.min() >= 0:
             return dict(zip(work[0], np.abs(rates), strict=True))
         free[(rates * shares.mean(axis=0)).argmin()] = False
@@ -58,7 +66,7 @@ def write_costs(refitted):
     path = ROOT / "targets" / "decode_costs.toml"
     known, lines = tomllib.loads(path.read_text()), [COSTS_HEAD]
     for isa in programs.INSTRUCTION_SETS:
-        for codec in CODECS:
+        for codec in (*CODECS, DIRECT_LAYER):
             rates = fit_rates(codec, isa) if codec in refitted else known[isa][codec]
             lines += [f"[{isa}.{codec}]", *(f"{k} = {rate:.2f}" for k, rate in rates.items()), ""]
     path.write_text("\n".join(lines))
@@ -121,6 +129,6 @@ def print_tables():
 
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--write"]:
-        write_costs(sys.argv[2:] or CODECS)
+        write_costs(sys.argv[2:] or (*CODECS, DIRECT_LAYER))
     else:
         print_tables()

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..schema.containers import is_decode
+from ..schema.direct_layers import is_direct
 from ..schema.errors import TflpackError, about
 from ..schema.graph import Model, Operator, Subgraph, Tensor, describe_operator
 from ..schema.operators import decodes_value_table
@@ -17,6 +18,7 @@ from . import kernels
 from .arena.buffers import ResourceKey
 from .arena.lifetimes import called_subgraphs, lifetimes_of
 from .arena.planner import resource_key
+from .direct_layer import prepare_direct
 from .kernels.node import BOOL, INT8, Node, dtype_of, malformed, require, zero_point
 
 CONTROL = frozenset({"CALL_ONCE", "IF", "WHILE", "VAR_HANDLE", "READ_VARIABLE", "ASSIGN_VARIABLE"})
@@ -33,7 +35,7 @@ def refusals(model: Model) -> list[tuple[int, int, str]]:
     model, found = with_known_shapes(model), []
     for subgraph, index, operator in _operators(model):
         try:
-            if operator.kind in CONTROL or operator.kind in kernels.BUILDERS:
+            if operator.kind in CONTROL or operator.kind in kernels.BUILDERS or is_direct(operator):
                 _prepared(model, operator)
         except TflpackError as error:
             found.append((subgraph, index, str(error)))
@@ -71,6 +73,8 @@ def _prepared(model: Model, operator: Operator) -> kernels.Prepared | None:
     if operator.kind in CONTROL:
         _check_control(model, operator)
         return None
+    if is_direct(operator):
+        return prepare_direct(operator)
     return None if is_decode(operator) else kernels.prepare(operator)
 
 
@@ -82,7 +86,8 @@ def _operators(model: Model) -> Iterator[tuple[int, int, Operator]]:
 
 def _missing(operators: Iterable[Operator]) -> list[str]:
     known = CONTROL | kernels.BUILDERS.keys()
-    return sorted({op.name for op in operators if op.kind not in known and not is_decode(op)})
+    others = (op for op in operators if not is_decode(op) and not is_direct(op))
+    return sorted({op.name for op in others if op.kind not in known})
 
 
 def _check_control(model: Model, operator: Operator) -> None:

@@ -2,12 +2,14 @@
 
 In the decode container, a custom operator rebuilds a tensor just before each of its
 consumers. In the metadata container, the consumer's kernel does, and only LUTs are possible.
+The decode container also holds direct layers, whose weights are never decoded.
 Placing and lifting both keep a tensor at its index, so one spec fits the model before and after.
 """
 
 from collections.abc import Mapping
 from dataclasses import replace
 
+from . import direct_layers
 from .encoding import (
     HEADER_BYTES,
     LUT_MAX_BITS,
@@ -32,7 +34,8 @@ def is_decode(operator: Operator) -> bool:
 
 
 def container_of(model: Model) -> str | None:
-    if any(is_decode(operator) for graph in model.subgraphs for operator in graph.operators):
+    operators = (operator for graph in model.subgraphs for operator in graph.operators)
+    if any(is_decode(operator) or direct_layers.is_direct(operator) for operator in operators):
         return "decode"
     return "metadata" if any(tensor.value_table for _, _, tensor in model.tensors()) else None
 
@@ -41,7 +44,8 @@ def place(model: Model, encodings: Mapping[Tensor, Encoded], container: str) -> 
     """Replace the plain values of the model's tensors by their encodings."""
     if container == "decode":
         for graph in model.subgraphs:
-            _insert_decodes(graph, encodings)
+            direct = direct_layers.place(graph, encodings)
+            _insert_decodes(graph, {t: each for t, each in encodings.items() if t not in direct})
         return
     for tensor, encoded in encodings.items():
         index_bits = LutHeader.unpack(encoded.ancillary).index_bits
@@ -58,9 +62,24 @@ def lift(model: Model) -> dict[Tensor, Encoded]:
             tensor.data = tensor.value_table = None
     replacements: dict[Tensor, Tensor] = {}
     for graph in model.subgraphs:
+        encodings |= direct_layers.lift(graph)
         _remove_decodes(graph, encodings, replacements)
     model.substitute(replacements)
     return encodings
+
+
+def direct_pairs(model: Model, lifted: Model) -> list[tuple[Operator, Operator]]:
+    """Return each direct layer of `model` with the ordinary one that it is in `lifted`."""
+    stored, ordinary = (
+        [
+            operator
+            for graph in each.subgraphs
+            for operator in graph.operators
+            if not is_decode(operator)
+        ]
+        for each in (model, lifted)
+    )
+    return [pair for pair in zip(stored, ordinary, strict=True) if direct_layers.is_direct(pair[0])]
 
 
 def decode_outputs(operator: Operator) -> list[tuple[Tensor, Encoded]]:

@@ -21,6 +21,8 @@ DECODE_TYPES = {
     "rans": 128,
     "cabac": 129,
     "apc": 130,
+    "cer": 131,
+    "cser": 132,
     "rans-fragments": 133,
 }
 STOCK_CODECS = ("lut", "huffman", "prune")  # Those that TFLM's own TFLM_DECODE runs.

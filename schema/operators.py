@@ -1,5 +1,6 @@
 """What TFLM's kernels ask of their constant inputs. Read from its reference kernels."""
 
+from .direct_layers import is_direct
 from .graph import Operator
 from .tensor_types import TensorType
 
@@ -49,6 +50,8 @@ def must_stay_constant(operator: Operator, position: int) -> bool:
 
 def accepts_decoded_input(operator: Operator, position: int) -> bool:
     """Whether the kernel is known to work with an input that has no values until Invoke."""
+    if is_direct(operator):
+        return position != 1
     return operator.kind in _READ_ALL_IN_INVOKE or (
         position == 0 and operator.kind in _READ_FIRST_IN_INVOKE
     )

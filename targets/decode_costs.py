@@ -15,10 +15,12 @@ from ..runtime.decoders import decode
 from ..runtime.decoders.apc import Network, Opening
 from ..runtime.decoders.rans import Form, read_opening
 from ..schema.encoding import HEADER_BYTES, Encoded, LutHeader, channels_of
-from ..schema.graph import Tensor
+from ..schema.graph import Operator, Tensor
 from ..schema.tensor_types import Array
+from . import cer_work
 
 Work = dict[str, int]
+DIRECT_LAYER = "cer-layer"  # Its rates stand beside those of the codecs.
 
 # As in tflpack_huffman.c.
 _PEEK_BITS = 8
@@ -27,8 +29,15 @@ _FEWEST_FOR_SHORTCUTS = 512
 
 def decode_instructions(encoded: Encoded, tensor: Tensor, instruction_set: str) -> int:
     """`instruction_set` is "xtensa" or "thumb2". `tensor` is the decoded one; it needs no data."""
-    rates = _rates()[instruction_set][encoded.codec]
-    return round(sum(rates[kind] * units for kind, units in decode_work(encoded, tensor).items()))
+    return _priced(decode_work(encoded, tensor), _rates()[instruction_set][encoded.codec])
+
+
+def direct_layer_instructions(operator: Operator, instruction_set: str) -> int:
+    return _priced(cer_work.layer_work(operator), _rates()[instruction_set][DIRECT_LAYER])
+
+
+def _priced(work: Work, rates: dict[str, float]) -> int:
+    return round(sum(rates[kind] * units for kind, units in work.items()))
 
 
 def decode_work(encoded: Encoded, tensor: Tensor) -> Work:
@@ -195,6 +204,8 @@ def _apc(encoded: Encoded, tensor: Tensor) -> Work:
 _OWN_WORK: dict[str, Callable[[Encoded, Tensor], Work]] = {
     "lut": _lut,
     "prune": _prune,
+    "cer": cer_work.decoding_work,
+    "cser": cer_work.decoding_work,
     "huffman": _huffman,
     "rans": _rans,
     "rans-fragments": _rans_fragments,

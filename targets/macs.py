@@ -6,11 +6,14 @@ from functools import cache
 
 from ..runtime.arena.lifetimes import called_subgraphs, lifetimes_of
 from ..runtime.arena.needs import extent, operand, option, output
+from ..schema.direct_layers import is_direct, ordinary_layer
 from ..schema.graph import Model, Operator, Tensor
 
 
 def operator_macs(operator: Operator) -> int:
     """Return the MACs of one call, without those of the subgraphs that it calls."""
+    if is_direct(operator):
+        operator = ordinary_layer(operator)[0]
     match operator.kind:
         case "CONV_2D" | "FULLY_CONNECTED":
             return output(operator).count * _count_without(operand(operator, 1), 0)

@@ -14,6 +14,7 @@ from ..schema.nnr.record import read_record
 from ..schema.reader import IDENTIFIER
 from ..schema.source import ModelSource, graph_of, load
 from .checks.comparison import Comparer, Comparison, interface_fault
+from .checks.direct_kernels import check_direct_kernels
 from .checks.file_layout import check_file_layout
 from .checks.findings import Findings
 from .checks.graph_rules import check_graph
@@ -108,6 +109,8 @@ def check_statically(data: bytes, graph: Model, findings: Findings) -> Expansion
     check_file_layout(data, graph, findings)
     expansion = check_streams(graph, findings)
     check_graph(graph, expansion.model if expansion else graph, findings)
+    if expansion and not findings.problems:
+        check_direct_kernels(graph, expansion.model, findings)
     if not findings.problems:
         check_memory_plan(graph, findings)
     return expansion

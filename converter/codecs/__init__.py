@@ -8,7 +8,7 @@ from ...schema.encoding import Encoded
 from ...schema.errors import TflpackError
 from ...schema.spec import Method
 from ...schema.tensor_types import TensorType
-from . import apc, cabac, huffman, lut, prune, rans, rans_fragments
+from . import apc, cabac, cer, huffman, lut, prune, rans, rans_fragments
 from .weights import Settings, Weights
 
 
@@ -25,6 +25,8 @@ class Codec:
 CODECS = {
     "lut": Codec(lut.encode, lut.settings_of),
     "prune": Codec(prune.encode),
+    "cer": Codec(cer.encode_cer),
+    "cser": Codec(cer.encode_cser),
     "huffman": Codec(huffman.encode),
     "rans": Codec(rans.encode),
     "rans-fragments": Codec(rans_fragments.encode, automatic=False),

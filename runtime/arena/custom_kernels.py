@@ -5,6 +5,7 @@ import struct
 from flatbuffers import flexbuffers
 
 from ...schema.containers import DECODE_OPERATOR, OWN_DECODE_OPERATOR, decode_outputs
+from ...schema.direct_layers import DIRECT_OPERATOR, ordinary_layer
 from ...schema.graph import Operator
 from ...schema.tensor_types import TensorType
 from ..decoders import job_channels
@@ -13,6 +14,7 @@ from .needs import Kernel, Needs, extent, malformed, operand
 
 _DECODE_STATES: dict[str, Size] = {"lut": (36, 72), "huffman": (28, 56), "prune": (40, 80)}
 _OWN_DECODE_OUTPUT: Size = (16, 24)
+_DIRECT_LAYER: Size = (48, 64)
 _RING: Size = (24, 40)
 
 
@@ -29,6 +31,12 @@ def _own_decode(operator: Operator, build: Build, needs: Needs) -> None:
     workspaces = [encoded.workspace_bytes for _, encoded in outputs]
     if any(workspaces):
         needs.scratch.append(max(workspaces))
+
+
+def _direct_layer(operator: Operator, build: Build, needs: Needs) -> None:
+    """Mirrors Prepare in targets/export/sources/tflpack_cer_layer_op.cc."""
+    _, weights, _ = ordinary_layer(operator)
+    needs.prepare += [build.sizeof(_DIRECT_LAYER), (INT + 1) * scale_count(weights)]
 
 
 def _decode(operator: Operator, build: Build, needs: Needs) -> None:
@@ -127,6 +135,7 @@ def _spectral_subtraction(operator: Operator, build: Build, needs: Needs) -> Non
 CUSTOM_KERNELS = {
     DECODE_OPERATOR: Kernel(rule=_decode),
     OWN_DECODE_OPERATOR: Kernel(rule=_own_decode),
+    DIRECT_OPERATOR: Kernel(0, 0, "01o", _direct_layer),
     "CIRCULAR_BUFFER": Kernel(0, 8, "0o"),
     "TFLite_Detection_PostProcess": Kernel(0, 112, "012", _detection),
     "ethos-u": Kernel(0, 12, "0", _ethos_u),

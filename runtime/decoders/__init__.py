@@ -25,6 +25,8 @@ ELEMENT_TYPES: dict[str, tuple[TensorType, ...]] = {
     "lut": _ALL_TYPES,
     "huffman": (TensorType.INT8, TensorType.INT16),
     "prune": _ALL_TYPES,
+    "cer": _ALL_TYPES,
+    "cser": _ALL_TYPES,
     "rans": _ALL_TYPES,
     "rans-fragments": _ALL_TYPES,
     "cabac": tuple(each for each in _ALL_TYPES if each is not TensorType.BOOL),
@@ -101,6 +103,10 @@ def decode_into(
         "zero_points": ffi.from_buffer("int8_t[]", zero_points) if zero_points.any() else ffi.NULL,
     }
     status = getattr(lib, f"{c_name(codec)}_decode")(ffi.new("tflpack_job *", fields))
+    check_status(status, codec)
+
+
+def check_status(status: int, codec: str) -> None:
     if status != lib.TFLPACK_OK:
         raise TflpackError(f"its {codec} {_FAULTS[status]}. Compress the original model again.")
 

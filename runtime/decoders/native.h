@@ -1,2 +1,2 @@
 /* What the host calls through cffi. */
-#include "tflpack_decode.h"
+#include "tflpack_cer_layer.h" /* It includes tflpack_decode.h. */

@@ -63,6 +63,11 @@ tflpack_status tflpack_rans_decode(const tflpack_job *job);
 /* rANS in fragments, each with one of 16 built-in models. Needs no workspace. */
 tflpack_status tflpack_rans_fragments_decode(const tflpack_job *job);
 
+/* Each row's columns, grouped by value. They need no workspace. tflpack_cer_layer.h computes a
+ * layer on the same streams without decoding them. */
+tflpack_status tflpack_cer_decode(const tflpack_job *job);
+tflpack_status tflpack_cser_decode(const tflpack_job *job);
+
 /* DeepCABAC: signed integers, or float32 multiples of a step, adaptively coded. The workspace
  * holds 232 bytes, and 8 more for each unit of the header's unary length. */
 tflpack_status tflpack_cabac_decode(const tflpack_job *job);

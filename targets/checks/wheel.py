@@ -10,6 +10,7 @@ import numpy as np
 
 from ...runtime.arena import plan_arena
 from ...schema.containers import OWN_DECODE_OPERATOR
+from ...schema.direct_layers import DIRECT_OPERATOR
 from ...schema.errors import TflpackError
 from ...schema.graph import Model
 from ...schema.tensor_types import Array
@@ -17,6 +18,7 @@ from .inputs import Samples
 
 TIME_LIMIT_SECONDS = 300
 _CHILD = Path(__file__).with_name("wheel_child.py")
+_OWN_OPERATORS = {OWN_DECODE_OPERATOR, DIRECT_OPERATOR}
 _SPARE_ARENA = 1 << 20  # Another version of the wheel may need more than ours.
 
 
@@ -25,7 +27,7 @@ class WheelUnavailableError(Exception):
 
 
 def uses_own_decoders(model: Model) -> bool:
-    return any(op.name == OWN_DECODE_OPERATOR for g in model.subgraphs for op in g.operators)
+    return any(op.name in _OWN_OPERATORS for g in model.subgraphs for op in g.operators)
 
 
 def run_on_wheel(data: bytes, model: Model, samples: Samples) -> list[Array]:
@@ -33,7 +35,7 @@ def run_on_wheel(data: bytes, model: Model, samples: Samples) -> list[Array]:
     if find_spec("tflite_micro") is None:
         raise WheelUnavailableError("it is not installed (`pip install tflite-micro`)")
     plan = plan_arena(model, pointer_bits=64)
-    absent = {op.name for op in plan.steps} & {"ethos-u", OWN_DECODE_OPERATOR}
+    absent = {op.name for op in plan.steps} & {"ethos-u", *_OWN_OPERATORS}
     if lacking := sorted({*plan.unknown_operators, *absent}):
         raise WheelUnavailableError(f"it has no kernel for {', '.join(lacking)}")
     outputs = model.subgraphs[0].outputs

@@ -59,11 +59,16 @@ def operator_decoding(operator: Operator, target: Target) -> Decoding:
     return sum((tensor_decoding(*job, target, ours) for job in jobs), Decoding())
 
 
+def counted_instruction_set(target: Target) -> str:
+    """Our C code is counted on two instruction sets. Thumb-2 stands in for all others."""
+    return "xtensa" if target.instruction_set == "xtensa" else "thumb2"
+
+
 def tensor_decoding(tensor: Tensor, encoded: Encoded, target: Target, ours: bool) -> Decoding:
     """With `ours`, our firmware library decodes it even if TFLM could."""
     instruction_set = None
     if ours or encoded.codec not in STOCK_CODECS:
-        instruction_set = "xtensa" if target.instruction_set == "xtensa" else "thumb2"
+        instruction_set = counted_instruction_set(target)
     q = tensor.quantization
     channels = q and (q.scale.size, q.axis, bool(q.zero_point.any()))
     key = hash(encoded), tensor.shape, tensor.type, channels, instruction_set

@@ -6,8 +6,11 @@ more the larger the array is. The table's 5000 pJ for 16 bits of a large array i
 """
 
 from ...runtime.arena.build import element_bytes
+from ...runtime.arena.needs import operand
+from ...schema.direct_layers import is_direct
 from ...schema.graph import Operator, Tensor
 from ...schema.operators import WEIGHTED_INPUTS
+from ..cer_work import gathers_and_products, stream_passes
 from ..profiles import Target
 from .latency import OperatorCost
 
@@ -39,6 +42,8 @@ def energy_basis(target: Target) -> str:
 def operations_pj(operator: Operator, cost: OperatorCost) -> float:
     """Return the energy of one call's arithmetic, reads and writes."""
     work, decoding = cost.work, cost.decoding
+    if is_direct(operator):
+        return _direct_pj(operator) + _moving(work.ram_written)
     total = _ADD[4] * decoding.instructions + _moving(decoding.flash_read, decoding.ram_written)
     if not work.macs:
         written = sum(tensor.count for tensor in operator.outputs) if work.ram_written else 0
@@ -49,6 +54,13 @@ def operations_pj(operator: Operator, cost: OperatorCost) -> float:
     each = _MULTIPLY[width] + _ADD[width]
     each += sum(_width(tensor) * _per_byte(tensor.dense_bytes) for tensor in operands)
     return total + work.macs * each + _moving(work.ram_written)
+
+
+def _direct_pj(operator: Operator) -> float:
+    gathers, products = gathers_and_products(operator)
+    source, stream = (operand(operator, at).dense_bytes for at in (0, 1))
+    arithmetic = gathers * _ADD[1] + products * _MULTIPLY[1]
+    return arithmetic + gathers * _per_byte(source) + stream_passes(operator) * _moving(stream)
 
 
 def _width(tensor: Tensor) -> int:

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 from ...schema.containers import is_decode
+from ...schema.direct_layers import is_direct
 from ...schema.encoding import Encoded
 from ...schema.errors import about
 from ...schema.graph import Model, Operator, Tensor, describe_operator
@@ -11,6 +12,7 @@ from ..figures import FLASH_RATE, RAM_RATE
 from ..macs import calls_per_inference
 from ..profiles import Target
 from .decoding import Decoding, decoded_inputs, operator_decoding, tensor_decoding
+from .direct import direct_work
 from .work import Units, Work, kernel_work
 
 _ASSUMED_FLASH_RANGE = 10  # On-chip and serial flash are a hundred times apart.
@@ -81,7 +83,10 @@ def _operator_cost(operator: Operator, target: Target) -> OperatorCost:
     if is_decode(operator):
         work = Work(computing={"cycles.call": 1})
         return OperatorCost(work, decoding, 0, decode_cycles + target["cycles.call"])
-    work = kernel_work(operator, target, decoded_inputs(operator))
+    if is_direct(operator):
+        work = direct_work(operator, target)
+    else:
+        work = kernel_work(operator, target, decoded_inputs(operator))
     return OperatorCost(work, decoding, cycles_of(work.units, target), decode_cycles)
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from ...runtime.arena.build import align_up, element_bytes
 from ...runtime.arena.needs import extent, operand, option, output
+from ...schema.direct_layers import is_direct
 from ...schema.graph import Operator, Tensor
 from ...schema.tensor_types import TensorType
 from ..backends.cmsis_nn import sums_at_every_invoke
@@ -53,7 +54,7 @@ class Work:
 
 def is_costed(operator: Operator) -> bool:
     """Whether we can tell what it does. A custom operator is costed as one pass over its output."""
-    return operator.kind != "CUSTOM" or operator.name in _COPIES
+    return operator.kind != "CUSTOM" or operator.name in _COPIES or is_direct(operator)
 
 
 def kernel_work(operator: Operator, target: Target, decoded: Collection[Tensor] = ()) -> Work:

@@ -8,6 +8,7 @@ from ...schema.containers import container_of
 from ...schema.errors import TflpackError, about, unknown_name
 from ...schema.files import FilePath
 from ...schema.graph import Model
+from ...schema.nnr.record import weights_checksum
 from ...schema.source import ModelSource, graph_of, load, path_of
 from ..checks.findings import Findings
 from ..obstacles import check_backend, compressed_inputs, decode_obstacle
@@ -79,7 +80,7 @@ def export(
         _refuse_problems(findings)
         assert expansion is not None
         images = {"inference": inference_image(loaded.data, graph, expansion)}
-        if images["inference"].encodings:
+        if any(tensor.data for tensor in expansion.encodings):
             images["boot"] = boot_image(expansion)
         variants = {
             time: _variant(time, image, name, profile, own_decoder)
@@ -94,6 +95,7 @@ def export(
         **resolver.fields(),
         **asdict(chosen.footprint),
         "interface": interface_comment(graph.subgraphs[0]),
+        "weights_crc32": f"0x{weights_checksum(expansion.model):08x}u",
         "target": quoted(profile.name),
         "scratch_bytes": chosen.image.scratch_bytes,
     }

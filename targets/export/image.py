@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from ...runtime.arena.build import align_up
 from ...runtime.expand import Expansion
-from ...schema.containers import DECODE_OPERATOR, OWN_DECODE_OPERATOR
+from ...schema.containers import DECODE_OPERATOR, OWN_DECODE_OPERATOR, direct_pairs
 from ...schema.encoding import Encoded
 from ...schema.graph import Model, Operator, Tensor
 from ...schema.writer import write_model
@@ -37,8 +37,15 @@ class Image:
 
 
 def inference_image(data: bytes, graph: Model, expansion: Expansion) -> Image:
-    """The file as it is."""
-    return Image(data, graph, expansion, {}, 0)
+    """The file as it is. To the self-test, a direct layer's stream is a plain constant."""
+    direct = {layer.inputs[1] for _, layer in direct_pairs(graph, expansion.model)}
+    read, encodings = expansion.model.copy(), {}
+    for (*_, tensor), (*_, twin) in zip(expansion.model.tensors(), read.tensors(), strict=True):
+        if tensor in direct:
+            twin.data = expansion.encodings[tensor].stream
+        elif tensor in expansion.encodings:
+            encodings[twin] = expansion.encodings[tensor]
+    return Image(data, graph, Expansion(read, encodings), {}, 0)
 
 
 def boot_image(expansion: Expansion) -> Image:

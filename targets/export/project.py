@@ -73,7 +73,7 @@ def _filled(template: str, marks: Mapping[str, object]) -> str:
 
 
 def _with_headers(*sources: str) -> dict[str, str]:
-    """Read library files and all that they include."""
+    """Read library files, all that they include, and the C files of those headers."""
     texts: dict[str, str] = {}
     pending = list(sources)
     while pending:
@@ -83,4 +83,6 @@ def _with_headers(*sources: str) -> dict[str, str]:
                 "utf-8"
             )
             pending += _INCLUDE.findall(texts[source])
+            if (files(decoders) / (body := source.replace(".h", ".c"))).is_file():
+                pending.append(body)
     return texts

@@ -3,6 +3,7 @@
 from ...runtime.arena.planner import resource_key
 from ...runtime.arena.reference import reference_kernel
 from ...schema.containers import DECODE_OPERATOR, OWN_DECODE_OPERATOR
+from ...schema.direct_layers import DIRECT_OPERATOR
 from ...schema.graph import Model
 from .c_text import quoted
 from .image import BIND_OPERATOR
@@ -11,6 +12,7 @@ from .image import BIND_OPERATOR
 # runtime/arena/custom_kernels.py holds whatever the kernel takes from the arena.
 OWN_KERNELS = {
     OWN_DECODE_OPERATOR: "tflpack_decode_op",
+    DIRECT_OPERATOR: "tflpack_cer_layer_op",
     BIND_OPERATOR: "tflpack_bind_op",
 }
 

@@ -62,7 +62,7 @@ class Tables:
             "read_count": len(self._reads),
             "data_bytes": len(self._image.data),
             "data_crc32": f"0x{zlib.crc32(self._image.data):08x}u",
-            "weights_crc32": f"0x{weights_checksum(self._image.expansion.model):08x}u",
+            "reads_crc32": f"0x{weights_checksum(self._image.expansion.model):08x}u",
         }
 
     def _span(self, data: bytes) -> tuple[int, int]:

@@ -7,6 +7,8 @@
 
 #include "tflpack_decode.h"
 
+tflpack_status DECODE(const tflpack_job *job);
+
 typedef struct {
   uint32_t stream_bytes, ancillary_bytes, zero_point_bytes; /* No zero points, or one a channel. */
   uint32_t count, element_size, channels, channels_last, workspace_bytes;

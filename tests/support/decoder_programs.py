@@ -60,7 +60,9 @@ def record(encoded, tensor):
 
 
 def source_of(codec):
-    return DECODERS / f"{c_name(codec)}.c"
+    """What is no decoder has a wrapper among the programs."""
+    wrapper = PROGRAMS / f"{c_name(codec)}.c"
+    return wrapper if wrapper.exists() else DECODERS / wrapper.name
 
 
 @cache

@@ -14,7 +14,6 @@ from tflpack.converter.codecs.weights import Weights
 from tflpack.schema.containers import place
 from tflpack.schema.encoding import channels_of
 from tflpack.schema.spec import Method
-from tflpack.schema.tensor_types import TensorType
 from tflpack.schema.writer import write_model
 from tflpack.targets.checks.file_layout import buffer_positions
 
@@ -71,8 +70,9 @@ def mock_input(data, graph):
     for tensor in main.tensors:
         q = tensor.quantization if tensor.is_quantized else None
         words += [positions.get(tensor.data, 0), tensor.dense_bytes]
-        words += [int(tensor.type is TensorType.UINT8), *counted(tensor.shape)]
-        words += [*counted(np.resize(q.zero_point, q.scale.size)), q.axis] if q else [0, 0]
+        words += [int(tensor.type), *counted(tensor.shape)]
+        words += counted(np.resize(q.zero_point, q.scale.size)) if q else [0]
+        words += [*counted(q.scale.view(np.int32)), q.axis] if q else [0, 0]
     words.append(len(main.operators))
     for op in main.operators:
         options = op.custom_options or b""

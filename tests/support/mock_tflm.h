@@ -10,10 +10,15 @@
 #include <cstring>
 
 enum TfLiteStatus { kTfLiteOk, kTfLiteError };
-enum TfLiteType { kOtherType, kTfLiteUInt8 };
+enum TfLiteType { kTfLiteInt32 = 2, kTfLiteUInt8 = 3, kTfLiteInt8 = 9, kLastType = 31 };
 enum { kNotQuantized, kTfLiteAffineQuantization };
 struct TfLiteIntArray { int size, data[256]; };
-struct TfLiteAffineQuantization { TfLiteIntArray *scale, *zero_point; int quantized_dimension; };
+struct TfLiteFloatArray { int size; float data[256]; };
+struct TfLiteAffineQuantization {
+  TfLiteFloatArray *scale;
+  TfLiteIntArray *zero_point;
+  int quantized_dimension;
+};
 struct TfLiteEvalTensor {
   union { void *data; uint8_t *uint8; } data;
   TfLiteIntArray *dims;
@@ -21,6 +26,7 @@ struct TfLiteEvalTensor {
 };
 struct TfLiteTensor : TfLiteEvalTensor {
   size_t bytes;
+  struct { float scale; int zero_point; } params;
   struct { int type; void *params; } quantization;
 };
 struct TfLiteNode {
@@ -51,10 +57,16 @@ struct TfLiteContext {
     return kTfLiteOk;
   }
   void *GetScratchBuffer(int index) { return scratch[index]; }
-  TfLiteTensor *AllocateTempOutputTensor(const TfLiteNode *node, int index) {
-    std::printf("opened %d %d\n", step, node->outputs->data[index]);
+  TfLiteTensor *Open(int index) {
+    std::printf("opened %d %d\n", step, index);
     open_tensors++;
-    return new TfLiteTensor(tensors[node->outputs->data[index]]);
+    return new TfLiteTensor(tensors[index]);
+  }
+  TfLiteTensor *AllocateTempInputTensor(const TfLiteNode *node, int at) {
+    return Open(node->inputs->data[at]);
+  }
+  TfLiteTensor *AllocateTempOutputTensor(const TfLiteNode *node, int at) {
+    return Open(node->outputs->data[at]);
   }
   void DeallocateTempTfLiteTensor(TfLiteTensor *tensor) { open_tensors--, delete tensor; }
 #ifdef MOCK_ALTERNATE_MEMORY
@@ -165,10 +177,13 @@ class MicroInterpreter {
     const int position = Number();
     tensor->data.uint8 = position ? const_cast<uint8_t *>(model) + position : nullptr;
     tensor->bytes = Number();
-    tensor->type = Number() ? kTfLiteUInt8 : kOtherType;
+    tensor->type = static_cast<TfLiteType>(Number());
     tensor->dims = Numbers();
-    TfLiteIntArray *zero_points = Numbers();  // Of the scales, only their count is read.
-    tensor->quantization.params = new TfLiteAffineQuantization{zero_points, zero_points, Number()};
+    TfLiteIntArray *zero_points = Numbers();
+    TfLiteFloatArray *scales = new TfLiteFloatArray;
+    std::memcpy(scales, Numbers(), sizeof *scales);  // They come as their bit patterns.
+    tensor->params = {scales->data[0], zero_points->data[0]};
+    tensor->quantization.params = new TfLiteAffineQuantization{scales, zero_points, Number()};
     tensor->quantization.type = zero_points->size ? kTfLiteAffineQuantization : kNotQuantized;
   }
 

@@ -16,12 +16,6 @@ struct Output {
   bool channels_last;
 };
 
-size_t CountOf(const TfLiteIntArray *dims) {
-  size_t count = 1;
-  for (int axis = 0; axis < dims->size; axis++) count *= static_cast<size_t>(dims->data[axis]);
-  return count;
-}
-
 // Alternate decompression memory, where TFLM has it. Elsewhere the `long` overloads stand in.
 template <class Context>
 auto ResetAlternateMemory(Context *micro, int)

@@ -13,6 +13,12 @@ using namespace tflite::micro;
 
 typedef TfLiteStatus tflpack_stage(TfLiteContext *context, TfLiteNode *node);
 
+static inline size_t CountOf(const TfLiteIntArray *dims) {
+  size_t count = 1;
+  for (int axis = 0; axis < dims->size; axis++) count *= static_cast<size_t>(dims->data[axis]);
+  return count;
+}
+
 template <class Resolver>
 static TfLiteStatus AddKernel(Resolver &resolver, const char *name, tflpack_stage *prepare,
                               tflpack_stage *invoke) {
