@@ -5,11 +5,13 @@ from dataclasses import replace
 
 from ..schema.errors import about
 from ..schema.files import FilePath, refuse_overwrite, write_atomically
+from ..schema.graph import Model
 from ..schema.nnr.quantizer import Quantizer
 from ..schema.reader import read_model
 from ..schema.source import LoadedModel, ModelSource, file_content, graph_of, path_of
 from ..schema.spec import read_spec
 from ..targets.checks.findings import Findings
+from ..targets.checks.graph_rules import check_graph
 from ..targets.obstacles import breaks_on, check_backend
 from ..targets.profiles import profile_path
 from ..targets.sizes import ByteSize
@@ -114,6 +116,7 @@ def _compress(
     graph = graph_of(loaded)
     before = options.device.figures(graph, len(loaded.data))
     source = unpack(graph)
+    inherited = (*source.warnings, *_refusal(source.model))
     candidate = best_candidate(source.model, options, changes, before, progress)
     result = checked_result(candidate, options, before)
     grew = result.output_bytes > result.input_bytes
@@ -127,7 +130,13 @@ def _compress(
     elif options.budgets.missed(result.after):
         raise options.budgets.error(result.after, _advice(result, options, changes))
     notes = _remarks(result, candidate, options, changes)
-    return replace(result, warnings=(*source.warnings, *result.warnings, *notes))
+    return replace(result, warnings=(*inherited, *result.warnings, *notes))
+
+
+def _refusal(plain: Model) -> list[str]:
+    findings = Findings()
+    check_graph(plain, plain, findings)
+    return [f"TFLM cannot run this model, compressed or not: {p}" for p in findings.problems[:1]]
 
 
 def _backend_warnings(result: CompressResult, device: Device, target: FilePath | None) -> list[str]:
@@ -169,7 +178,7 @@ def _copy_of_input(result: CompressResult, loaded: LoadedModel, source: Unpacked
 
 def _advice(result: CompressResult, options: Options, changes: Changes) -> str:
     if replace(options.budgets, flash_bytes=None).missed(result.after):
-        return "Compression cannot shrink activations or speed up layers; raise that budget."
+        return "Activations and layers need that much, however they are stored; raise that budget."
     if changes.forbidden or options.spec or changes.bits or changes.quantizer:
         return (
             "Raise the budget, or leave out --lossless, --bits, --qp and --spec to let it search."

@@ -96,7 +96,7 @@ def stored_array(path: FilePath, member: str | None) -> StoredArray:
         shape, by_column, dtype = read(stream)
         if dtype.kind not in "biuf":
             raise TflpackError(f"it holds {dtype.name} values. Save plain arrays of numbers.")
-        if min(shape, default=0) < 1:
+        if not shape or shape[0] < 1 or min(shape) < 0:
             raise TflpackError(f"its shape {list(shape)} holds no samples. Save at least one.")
         return StoredArray(path, member, shape, dtype, by_column, stream.tell())
 

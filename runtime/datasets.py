@@ -55,7 +55,7 @@ class Dataset:
 
     @property
     def sample_bytes(self) -> int:
-        return sum(array.row_bytes for array in self._arrays.values())
+        return max(1, sum(array.row_bytes for array in self._arrays.values()))
 
     def batches(self, size: int | None = None) -> Iterator[Batch]:
         """Yield the samples in order, `size` at a time, or else a few megabytes."""

@@ -73,7 +73,12 @@ def _own_faults(operator: Operator) -> Iterator[str]:
     kernel = reference_kernel(operator)
     table = operator.options.table if operator.options else None
     expected = _OPTIONS_TABLES.get(operator.kind, operator.kind.replace("_", "")) + "Options"
-    if kernel is None:
+    if operator.kind == "DENSIFY":
+        yield (
+            "TFLM has no kernel for sparse tensors. Convert the model without "
+            "EXPERIMENTAL_SPARSITY; tflpack compresses the zeros itself."
+        )
+    elif kernel is None:
         yield "TFLM has no kernel for it. Build that layer from operators that TFLM has."
     elif kernel.options and table and table.lower() != expected.lower():
         yield (
