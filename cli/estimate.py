@@ -7,7 +7,14 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Exit, Option
 
 from .figures import arena_parts, by_name, latency_basis, latency_range, rounded, share
-from .options import JsonFlag, ModelArgument
+from .options import (
+    DecompressionMemory,
+    JsonFlag,
+    MaxArena,
+    MaxLatency,
+    ModelArgument,
+    TargetOption,
+)
 from .output import print_json, print_line, print_table, print_warnings, tensor_id
 
 if TYPE_CHECKING:
@@ -16,14 +23,8 @@ if TYPE_CHECKING:
 
 def estimate(
     model: ModelArgument,
-    target: Annotated[
-        str | None,
-        Option(metavar="NAME|FILE", help="One of `tflpack targets`, or a profile. [generic32]"),
-    ] = None,
-    decompression_memory: Annotated[
-        list[str] | None,
-        Option(metavar="SIZE", help="A region outside the arena to decode into. Repeatable."),
-    ] = None,
+    target: TargetOption = None,
+    decompression_memory: DecompressionMemory = None,
     html: Annotated[Path | None, Option(help="Also write a report as one HTML page.")] = None,
     original: Annotated[
         Path | None, Option(help="The model that it was made from, to show as 'before'.")
@@ -31,22 +32,19 @@ def estimate(
     data: Annotated[
         Path | None, Option(help="Labelled samples, to measure the drop from --original.")
     ] = None,
-    max_flash: Annotated[
-        str | None, Option(metavar="SIZE", help="Exit 1 if the file is larger: 20000, 20K, 20KiB.")
-    ] = None,
-    max_arena: Annotated[
-        str | None, Option(metavar="SIZE", help="Exit 1 if the required arena is larger.")
-    ] = None,
-    max_latency_ms: Annotated[
-        float | None, Option(metavar="MS", help="Exit 1 if an inference takes longer.")
-    ] = None,
+    max_flash: Annotated[str | None, Option(metavar="SIZE", help="A limit on the file.")] = None,
+    max_arena: MaxArena = None,
+    max_latency_ms: MaxLatency = None,
     max_accuracy_drop: Annotated[
         float | None,
-        Option(metavar="POINTS", help="Exit 1 if accuracy falls by more percentage points."),
+        Option(metavar="POINTS", help="A limit on the percentage points lost."),
     ] = None,
     json: JsonFlag = False,
 ) -> None:
-    """Show whether a model fits and runs on a target, and its latency and energy."""
+    """Show whether a model fits and runs on a target, and its latency and energy.
+
+    Exits 1 if it is over a limit, or would not run on the target that is named.
+    """
     from ..schema.files import refuse_overwrite, write_atomically
     from ..targets.estimation import estimate as run
     from ..targets.profiles import profile_path

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Exit, Option
 
-from .options import JsonFlag, ModelArgument
+from .options import JsonFlag, ModelArgument, TargetOption
 from .output import print_json, print_line, print_warnings
 
 if TYPE_CHECKING:
@@ -26,10 +26,7 @@ def verify(
     lossy: Annotated[
         bool, Option("--lossy", help="It differs from the original on purpose: just measure.")
     ] = False,
-    target: Annotated[
-        str | None,
-        Option(metavar="NAME|FILE", help="Also check it against this target's kernels."),
-    ] = None,
+    target: TargetOption = None,
     json: JsonFlag = False,
 ) -> None:
     """Check that a model would work on TFLM. Exits 1 if it would not."""

@@ -22,7 +22,7 @@ from .costs.work import is_costed
 from .macs import inference_macs
 from .obstacles import check_target
 from .profiles import DEFAULT_TARGET, Target, find_target, plan_for, recommended_arena_bytes
-from .sizes import ByteSize, parse_size
+from .sizes import ByteSize, parse_size, parse_sizes
 
 
 @dataclass(frozen=True)
@@ -89,9 +89,7 @@ def estimate(
     A missed budget is reported in `problems`, not raised.
     """
     profile = find_target(DEFAULT_TARGET if target is None else target)
-    if isinstance(decompression_memory, str) or not isinstance(decompression_memory, Sequence):
-        decompression_memory = [decompression_memory]
-    banks = [parse_size(size, "the decompression memory") for size in decompression_memory]
+    banks = parse_sizes(decompression_memory, "the decompression memory")
     _check_limit("--max-latency-ms", max_latency_ms)
     _check_limit("--max-accuracy-drop", max_accuracy_drop)
     loaded, before = load(model), None if original is None else load(original)

@@ -32,7 +32,8 @@ class Axis:
         """The share of filter positions that meet the input rather than padding."""
         missed = 0
         for pad in self.pad, self.border - self.pad:
-            windows = -(-pad // self.stride)  # Each overhangs by one stride less than the last.
+            # Each window overhangs by one stride less than the last.
+            windows = min(-(-pad // self.stride), self.output)
             missed += windows * pad - self.stride * windows * (windows - 1) // 2
         return max(1 - missed / self.dilation / max(self.output * self.filter, 1), 0)
 

@@ -33,7 +33,7 @@ def breaks_on(model: Model) -> list[str]:
     """Return a sentence for each way in which a raw graph's compression breaks built-in targets."""
     inputs = list(compressed_inputs(model))
     names: dict[str, list[str]] = defaultdict(list)
-    for target in built_in_targets():
+    for target in built_in_targets() if inputs else ():
         for reason in dict.fromkeys(decode_obstacle(target, *each) for each in inputs):
             if reason:
                 names[reason].append(target.name)

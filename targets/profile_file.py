@@ -28,7 +28,7 @@ _TABLES = {key.partition(".")[0] for key in LIMITS if "." in key}
 def parse_profile(text: str) -> dict[str, Any]:
     """Return the settings and figures that a file gives, by their dotted keys."""
     try:
-        document = tomllib.loads(text)
+        document = tomllib.loads(text.replace("\N{NO-BREAK SPACE}", " "))
     except (ValueError, RecursionError) as error:
         raise TflpackError(
             f"it is not a TOML profile: {error}. `tflpack targets generic32` prints a valid one."
@@ -70,7 +70,7 @@ def _quoted(value: object) -> str:
 def _flatten(document: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
     for key, value in document.items():
         is_figure = key.lower().replace("-", "_") in LIMITS
-        if isinstance(value, dict) and not is_figure and not {"value"} <= value.keys():
+        if isinstance(value, dict) and not is_figure and "value" not in value:
             yield from ((f"{key}.{name}", each) for name, each in value.items())
         else:
             yield key, value
@@ -96,7 +96,7 @@ def _read(key: str, value: Any) -> Any:
     if key in LIMITS:
         return _figure(key, value)
     if key == "format":
-        if value != FORMAT:
+        if value not in (FORMAT, str(FORMAT)):
             raise TflpackError(
                 f"its format is {value!r}, and this tflpack reads {FORMAT}. Upgrade tflpack."
             )
@@ -105,8 +105,8 @@ def _read(key: str, value: Any) -> Any:
         if (spelling := str(value).strip().lower()) not in by_spelling:
             raise unknown_name(key, value, by_spelling)
         return by_spelling[spelling]
-    elif not isinstance(value, str):
-        raise TflpackError(f"{key} must be text. Put it in quotes.")
+    elif not isinstance(value, str) or (key != "description" and not value.strip()):
+        raise TflpackError(f"{key} is {value!r}. Give some text in quotes, or remove the line.")
     return value
 
 

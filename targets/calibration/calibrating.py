@@ -66,9 +66,9 @@ def calibrate(
     refuse_overwrite(inputs, [output])
     source = source or ", ".join(Path(path).name for path in paths)
     rows = Rows(timings, prior)
-    factors = rows.fit()
-    fitted, per_model = rows.parts @ factors, rows.by_model(factors)
-    figures = _fitted_figures(rows, factors, source)
+    prices = rows.fit()
+    fitted, per_model = rows.units @ prices, rows.by_model(prices)
+    figures = _fitted_figures(rows, prices, source)
     figures |= _fitted_energy(rows, source)
     figures["range.fitted"] = spread = _range(per_model, rows.model_count)
     count = f"{rows.model_count} model{'s' * (rows.model_count > 1)}"
@@ -146,11 +146,11 @@ def _rounded(value: float, key: str) -> float:
     return min(max(float(f"{value:.4g}"), least), most)
 
 
-def _fitted_figures(rows: Rows, factors: Array, source: str) -> dict[str, Figure]:
+def _fitted_figures(rows: Rows, prices: Array, source: str) -> dict[str, Figure]:
     figures = {}
-    for key, factor, told in zip(PRICES, factors, rows.told(factors), strict=True):
+    for key, cycles, told in zip(PRICES, prices, rows.told(prices), strict=True):
         before = rows.base.figures[key]
-        value = _rounded(price(key, price(key, before.value) * factor), key)
+        value = _rounded(price(key, cycles), key)
         if told:
             figures[key] = Figure(value, "fitted", source)
         elif value != before.value or before.origin == "fitted":

@@ -1,6 +1,7 @@
 """Operator times as CSV, however a spreadsheet or a shell saved them."""
 
 import csv
+import difflib
 import io
 import math
 import re
@@ -12,7 +13,7 @@ from .timings import TimedModel, Timing, operators_named
 
 _MICROSECONDS = {"total_us": 1, "total_ms": 1000}
 _TIMES = (*_MICROSECONDS, "cycles")
-_COLUMNS = ("model", "operator", *_TIMES, "index", "clock_mhz", "energy_uj", "note")
+_COLUMNS = ("model", "operator", *_TIMES, "index", "clock_mhz", "energy_uj")
 _WHOLE_MODEL = "total"
 _MISSING = ("", "n/a", "na", "null", "none", "-")
 _GROUPED = r"[1-9]\d{0,2}(?:MARK\d{3})+"
@@ -80,10 +81,12 @@ def _rows(text: str) -> Iterator[tuple[int, dict[str, str]]]:
 
 
 def _check_header(names: list[str]) -> None:
+    """Other columns are passed over, unless one looks like a misspelling."""
+    absent = [name for name in _COLUMNS if name not in names]
     for name in names:
-        if name not in _COLUMNS:
+        if name not in _COLUMNS and difflib.get_close_matches(name, absent, cutoff=0.7):
             raise unknown_name("column", name, _COLUMNS)
-        if names.count(name) > 1:
+        if name in _COLUMNS and names.count(name) > 1:
             raise TflpackError(f"the column {name} is there twice. Remove one.")
     if not {"model", "operator"} <= set(names) or not set(names) & set(_TIMES):
         raise TflpackError("a column is missing. The header must hold model, operator, total_us.")

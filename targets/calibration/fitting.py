@@ -40,12 +40,19 @@ _NOISE, _NOISE_OF_WHOLE = 0.03, 0.002
 _ROUNDS = 200
 
 
-def fit_factors(parts: Array, measured: Array, wholes: Array) -> Array:
-    """Return a factor for each of PRICES.
+def fit_prices(priors: Sequence[Array], units: Array, measured: Array, wholes: Array) -> Array:
+    """Return the cycles for one unit of each of PRICES.
 
-    `parts[row, price]` holds the base profile's cycles, `measured[row]` the real ones, and
-    `wholes[row]` those of the inference that the row is part of.
+    `units[row, price]` holds the work, `measured[row]` its cycles, and `wholes[row]` those of the
+    inference that the row is part of. Each prior counts by how well it explains them.
     """
+    fits = [_fit_factors(units * prior, measured, wholes) for prior in priors]
+    factors, badness = map(np.array, zip(*fits, strict=True))
+    belief = np.exp((badness.min() - badness) / 2)
+    return np.asarray(np.average(factors * np.array(priors), axis=0, weights=belief))
+
+
+def _fit_factors(parts: Array, measured: Array, wholes: Array) -> tuple[Array, float]:
     weights = 1 / (_NOISE + _NOISE_OF_WHOLE * wholes / measured)
     precision = np.linalg.inv(_covariance())
 
@@ -67,7 +74,7 @@ def fit_factors(parts: Array, measured: Array, wholes: Array) -> Array:
         logs += step
         if np.abs(step).max() < 1e-8:
             break
-    return np.exp(logs)
+    return np.exp(logs), badness(logs)
 
 
 def fit_energy(operations: Array, cycles: Array, measured: Array) -> tuple[float, float]:

@@ -4,9 +4,10 @@ import re
 from collections import defaultdict
 from statistics import median
 
+from ...runtime.arena.builtin_kernels import BUILTIN_KERNELS
 from ...schema.errors import TflpackError
 from ...schema.graph import Operator
-from .timings import TimedModel, Timing
+from .timings import TimedModel, Timing, operators_named
 
 _COLOUR = re.compile(r"\x1b\[[\d;]*m")
 _TAG = r"(?P<tag>[A-Za-z][\w-]*)"
@@ -33,7 +34,11 @@ def read_profiler_log(
             named[operator.name.upper()].append(operator)
 
     def of_model(pattern: re.Pattern[str]) -> list[re.Match[str]]:
-        return [match for match in _matches(text, pattern) if match["tag"].upper() in named]
+        """Pass over the user's own tags, but not over an operator that the model lacks."""
+        matches = _matches(text, pattern)
+        for tag in sorted({match["tag"] for match in matches} & BUILTIN_KERNELS.keys()):
+            operators_named(model, tag)
+        return [match for match in matches if match["tag"].upper() in named]
 
     events = next(filter(None, map(of_model, _EVENTS)), [])
     operators = model.graph.subgraphs[0].operators

@@ -11,12 +11,13 @@ from ...schema.errors import TflpackError, about
 from ...schema.tensor_types import Array
 from ..costs.energy import operations_pj
 from ..costs.latency import added, milliseconds, model_cost, price
-from ..profiles import Target
-from .fitting import PRICES, fit_factors
+from ..profiles import DEFAULT_TARGET, Target, find_target
+from .fitting import PRICES, fit_prices
 from .timings import Timing
 
 _TELLING_SHARE = 0.1  # A time tells of a price that makes up this much of it.
 _MOST_HELD_OUT = 20
+_OPTIMIZED_TARGET = "cortex-m4"
 
 
 @dataclass(frozen=True)
@@ -33,8 +34,28 @@ def miss(predicted: float, measured: float) -> float:
     return float(max(predicted / measured, measured / predicted))
 
 
+def _priors(base: Target) -> list[Array]:
+    """Return the base's prices. The default base says nothing about a board's kernels, and most
+    boards have optimized ones, so there the proportions of such a library are as likely.
+    """
+    own = np.array([price(key, base[key]) for key in PRICES])
+    if base.name != DEFAULT_TARGET or base.basis != "calibrated":
+        return [own]
+    other = find_target(_OPTIMIZED_TARGET)
+    per_step = base["macs_per_cycle.int8"] / other["macs_per_cycle.int8"]
+    optimized = own.copy()
+    for at, key in enumerate(PRICES):
+        if key.endswith(("_step", "_tap", "_gather", "output")) and key != "cycles.float_step":
+            optimized[at] = other[key] * (per_step if key.endswith("_step") else 1)
+    # Only the proportions are borrowed: the 1x1 convolutions keep their speed.
+    anchor = PRICES.index("cycles.pointwise_step")
+    borrowed = optimized != own
+    optimized[borrowed] *= own[anchor] / optimized[anchor]
+    return [own, optimized]
+
+
 class Rows:
-    """One row for each timing, with the base profile's cycles for each price."""
+    """One row for each timing, with its units of work for each price."""
 
     def __init__(self, timings: Sequence[Timing], base: Target) -> None:
         self.timings, self.base = timings, base
@@ -42,21 +63,21 @@ class Rows:
         for model in dict.fromkeys(timing.model for timing in timings):
             with about(str(model.path)):
                 costs[model] = model_cost(model.graph, base)
-        prices = np.array([price(key, base[key]) for key in PRICES])
-        parts, operations, shares = [], [], []
+        self.priors = _priors(base)
+        counts, operations, shares = [], [], []
         for timing in timings:
             cost = costs[timing.model]
             calls = [(op, cost.calls[op]) for op in timing.operators or cost.operators]
             units = added((cost.operators[op].units, count) for op, count in calls)
-            parts.append(prices * [units.get(key, 0) for key in PRICES])
-            if not parts[-1].any():
+            counts.append([units.get(key, 0) for key in PRICES])
+            if not (cycles := self.priors[0] @ counts[-1]):
                 raise TflpackError(
                     f"{timing.label} of {timing.model.path} is no part of an inference's cost. "
                     "Leave its time out."
                 )
             operations.append(sum(operations_pj(op, cost.operators[op]) * n for op, n in calls))
-            shares.append(parts[-1].sum() / cost.cycles)
-        self.parts, self.operations = np.array(parts), np.array(operations)
+            shares.append(cycles / cost.cycles)
+        self.units, self.operations = np.array(counts), np.array(operations)
         self.measured = np.array([timing.cycles for timing in timings])
         paths = [os.path.realpath(timing.model.path) for timing in timings]
         self.owners = np.unique(paths, return_inverse=True)[1]
@@ -69,16 +90,18 @@ class Rows:
         return milliseconds(float(cycles), self.base)
 
     def fit(self, without: int = -1) -> Array:
-        """Return a factor for each price, leaving out one model's rows if asked."""
+        """Return the prices, leaving out one model's rows if asked."""
         chosen = self.owners != without
-        return fit_factors(self.parts[chosen], self.measured[chosen], self.wholes[chosen])
+        return fit_prices(
+            self.priors, self.units[chosen], self.measured[chosen], self.wholes[chosen]
+        )
 
-    def told(self, factors: Array, without: int = -1) -> Array:
+    def told(self, prices: Array, without: int = -1) -> Array:
         """Return for each price whether some time tells of it."""
-        scaled = self.parts[self.owners != without] * factors
+        scaled = self.units[self.owners != without] * prices
         return np.asarray((scaled >= _TELLING_SHARE * scaled.sum(axis=1, keepdims=True)).any(0))
 
-    def by_model(self, factors: Array) -> tuple[FittedModel, ...]:
+    def by_model(self, prices: Array) -> tuple[FittedModel, ...]:
         """Sum up each model's operator times. Each whole-model time stands alone."""
         groups: dict[tuple[int, int], list[int]] = defaultdict(list)
         for at, timing in enumerate(self.timings):
@@ -88,10 +111,10 @@ class Rows:
         models = []
         for (owner, _), rows in groups.items():
             repeats = len(rows) / len({self.timings[at].label for at in rows})
-            parts = self.parts[rows].sum(axis=0) / repeats
-            measured, fitted = self.measured[rows].sum() / repeats, parts @ factors
-            predicted = parts @ others[owner] if owner in others else None
-            known = parts @ (factors * self.told(factors, without=owner))
+            units = self.units[rows].sum(axis=0) / repeats
+            measured, fitted = self.measured[rows].sum() / repeats, units @ prices
+            predicted = units @ others[owner] if owner in others else None
+            known = units @ (prices * self.told(prices, without=owner))
             judged = predicted if predicted and known > fitted / 2 else fitted
             times = self.ms(measured), self.ms(fitted), predicted and self.ms(predicted)
             models.append(

@@ -35,7 +35,7 @@ def energy_basis(target: Target) -> str:
         return f"Operations plus {figure.value:g} pJ a cycle ({figure.origin}: {figure.note})."
     return (
         "Operations and memory accesses alone, at 45 nm. No board was measured; those that were "
-        "draw over a hundred times as much."
+        "draw tens to thousands of times as much."
     )
 
 
