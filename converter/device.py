@@ -7,8 +7,8 @@ from ..runtime.arena import ArenaPlan
 from ..schema.encoding import Encoded
 from ..schema.errors import TflpackError
 from ..schema.files import FilePath
-from ..schema.graph import Model, Tensor
-from ..targets.costs.latency import decode_ms, latency_ms
+from ..schema.graph import Model, Operator, Tensor
+from ..targets.costs.latency import decode_ms, direct_ms, latency_ms
 from ..targets.profiles import DEFAULT_TARGET, Target, find_target, plan_for
 from ..targets.sizes import ByteSize, parse_sizes
 from .budgets import Figures
@@ -40,3 +40,7 @@ class Device:
 
     def decode_ms(self, tensor: Tensor, encoded: Encoded) -> float:
         return decode_ms(tensor, encoded, self.target)
+
+    def direct_ms(self, layers: Sequence[Operator], encoded: Encoded) -> float:
+        """Return how much slower these layers get if they run on a stream; 0 if they gain."""
+        return max(0, sum(direct_ms(layer, encoded, self.target) for layer in layers))

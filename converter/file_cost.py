@@ -17,6 +17,7 @@ _BUFFER_FRAME = 12  # The vector's length and the Buffer table, which fill its p
 _CARRIER_TENSOR = 28  # A Tensor table, its shape, and its entry in the subgraph's list.
 _DECODE_OPERATOR = 40  # The table, its two index vectors, and its entry in the list.
 _BUFFER_FIELD = 4  # A decoded tensor no longer names a buffer.
+_DIRECT_OPTIONS = 16  # A direct layer's custom options, and the field that points at them.
 _LUT_TENSOR = 20  # The metadata container's table, and its entry in the list.
 
 
@@ -52,6 +53,12 @@ def encodings_cost(encodings: Iterable[Encoded], container: str) -> int:
         ]
     }
     return sum(carrier_cost(len(part)) for part in parts)
+
+
+def direct_cost(encodings: Iterable[Encoded], layers: int) -> int:
+    """The weights of direct layers hold their streams themselves, and need no decode operator."""
+    streams = {encoded.stream for encoded in encodings}
+    return sum(buffer_cost(len(stream)) for stream in streams) + layers * _DIRECT_OPTIONS
 
 
 def framing_cost(container: str) -> int:

@@ -131,7 +131,11 @@ class _Solver:
 
     def _planned(self, price: TimePrice | None, wide_tables: bool) -> Packed:
         def surcharge(tensor: Tensor, encoded: Encoded) -> float:
-            return price(tensor) * self.options.device.decode_ms(tensor, encoded) if price else 0
+            if price is None:
+                return 0
+            device, layers = self.options.device, self.packer.direct_layers(tensor, encoded.codec)
+            ms = device.direct_ms(layers, encoded) if layers else device.decode_ms(tensor, encoded)
+            return price(tensor) * ms
 
         selection, options = self.selection, self.options
         choice = planner.choose(
@@ -152,6 +156,7 @@ class _Solver:
             selection.left_alone | choice.left_alone,
             self._demanded_pieces(),
             offline_plan=options.spec is not None and options.spec.offline_plan,
+            direct=choice.direct,
         )
         return self.packer.pack(layout)
 

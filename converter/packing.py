@@ -2,11 +2,13 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import count
 
-from ..schema import containers
+from ..schema import cer, containers
+from ..schema.direct_layers import direct_weights
 from ..schema.encoding import Encoded
-from ..schema.graph import Model, Tensor
+from ..schema.graph import Model, Operator, Tensor
 from ..schema.nnr.record import renewed_record, with_record
 from ..schema.spec import Method
 from ..schema.splitting import split_layers
@@ -26,6 +28,8 @@ class Layout:
     pieces: Mapping[Tensor, int] = field(default_factory=dict)  # By a split layer's weights.
     offline_plan: bool = False  # Written only if it beats TFLM's own.
     recorded: bool = True  # Whether the file gets NNR metadata.
+    # Methods that save flash with no decoding, for weights whose own method costs too much RAM.
+    direct: Mapping[Tensor, Method] = field(default_factory=dict)
 
     def without(self, tensors: Iterable[Tensor], reason: str) -> "Layout":
         dropped = dict.fromkeys(tensors, reason)
@@ -35,6 +39,13 @@ class Layout:
             left_alone={**self.left_alone, **dropped},
             pieces={t: number for t, number in self.pieces.items() if t not in dropped},
         )
+
+    def undecoded(self, tensors: Iterable[Tensor], reason: str) -> "Layout":
+        """As `without`, but layers become direct where that saves flash."""
+        dropped = list(tensors)
+        direct = {tensor: self.direct[tensor] for tensor in dropped if tensor in self.direct}
+        layout = self.without((tensor for tensor in dropped if tensor not in direct), reason)
+        return replace(layout, plan={**layout.plan, **direct})
 
 
 @dataclass(frozen=True)
@@ -56,7 +67,18 @@ class Packer:
     encoder: Encoder
     labels: Mapping[Tensor, str]
 
+    def direct_layers(self, tensor: Tensor, codec: str) -> list[Operator]:
+        """Return the layers that would run on the tensor's stream, with no decoding."""
+        return self._direct_weights.get(tensor, []) if codec in cer.CODECS else []
+
+    @cached_property
+    def _direct_weights(self) -> dict[Tensor, list[Operator]]:
+        return direct_weights(self.model)
+
     def pack(self, layout: Layout) -> Packed:
+        # A direct layer has nothing in the arena for pieces to shrink.
+        whole = {t for t, method in layout.plan.items() if self.direct_layers(t, method.codec)}
+        layout = replace(layout, pieces={t: n for t, n in layout.pieces.items() if t not in whole})
         graph = self.model.copy()
         twins = self.model.twins(graph)
         split = split_layers(graph, {twins[t]: number for t, number in layout.pieces.items()})

@@ -7,12 +7,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..schema import cer
+from ..schema.direct_layers import direct_weights
 from ..schema.encoding import Encoded
 from ..schema.errors import TflpackError
 from ..schema.graph import Model, Tensor
 from ..schema.spec import Method
 from ..schema.tensor_types import TensorType
 from . import file_cost, table_sharing
+from .codecs import CODECS
 from .encoder import Encoder
 
 # What decoding a tensor counts for, in bytes, when time matters too.
@@ -32,12 +35,15 @@ class _Buffer:
     method: Method | None = None
     reason: str = ""
     huffman_surcharge: float = 0
+    direct_layers: int = 0  # Its readers, if all of them could run on cer or cser.
+    direct_method: Method | None = None
 
 
 @dataclass(frozen=True)
 class Choice:
     plan: dict[Tensor, Method]
     left_alone: dict[Tensor, str]  # The candidates that are not in the plan, with the reason.
+    direct: dict[Tensor, Method]  # As `Layout.direct`.
 
 
 def choose(
@@ -56,12 +62,14 @@ def choose(
             if tensor.data is not None:
                 sharers[tensor.data].append(tensor)
                 consumers[tensor] = len({operator for operator, _ in uses})
-    choice = Choice({}, {})
+    choice, direct = Choice({}, {}, {}), direct_weights(model)
     buffers = []
     for data, tensors in sharers.items():
         if all(tensor in candidates for tensor in tensors):
             references = sum(file_cost.reference_cost(consumers[t], container) for t in tensors)
             buffers.append(_Buffer(tensors, references, file_cost.buffer_cost(len(data))))
+            if all(tensor in direct for tensor in tensors):
+                buffers[-1].direct_layers = sum(consumers[tensor] for tensor in tensors)
         else:
             reason = "it shares its bytes with a tensor that is stored otherwise"
             choice.left_alone.update({t: reason for t in tensors if t in candidates})
@@ -75,6 +83,8 @@ def choose(
     ]
     _share_tables(poolable, encoder, first_table)
     for buffer in buffers:
+        if buffer.direct_method:
+            choice.direct.update(dict.fromkeys(buffer.tensors, buffer.direct_method))
         if buffer.method:
             choice.plan.update(dict.fromkeys(buffer.tensors, buffer.method))
         else:
@@ -93,18 +103,24 @@ def _try_codecs(
     if buffer.cost <= _TOO_SMALL[container]:
         buffer.reason = "it is too small to gain"
         return
-    costs, sizes = {}, {}
-    for codec in codecs:
+    costs, sizes, weights = {}, {}, encoder.weights(buffer.tensors[0])
+    hopeful = [codec for codec in codecs if CODECS[codec].fewest_bytes(weights) < buffer.cost]
+    for codec in hopeful or codecs:
         with suppress(TflpackError):
             encodings = [encoder.encode(tensor, Method(codec)) for tensor in buffer.tensors]
             extra = sum(map(surcharge, buffer.tensors, encodings))
             size = file_cost.encodings_cost(encodings, container) + buffer.reference_cost
+            if codec in cer.CODECS and buffer.direct_layers:
+                size = file_cost.direct_cost(encodings, buffer.direct_layers)
             costs[codec], sizes[codec] = size + extra, size
             if codec == "huffman":
                 buffer.huffman_surcharge = extra
     if not costs:
         buffer.reason = f"its values do not suit {' or '.join(codecs) or 'any codec'}"
         return
+    direct = [codec for codec in cer.CODECS if costs.get(codec, buffer.cost) < buffer.cost]
+    if direct and buffer.direct_layers:
+        buffer.direct_method = Method(min(direct, key=costs.__getitem__))
     best = min(costs, key=costs.__getitem__)
     if costs[best] < buffer.cost:
         buffer.method, buffer.cost = Method(best), costs[best]

@@ -2,7 +2,8 @@
 
 Decoded weights are live together with their layer's activations, and every decode operator
 keeps some state. Under a cap on the live bytes, each layer fits, or is cut into enough pieces,
-or is left alone. A quick model ranks the caps by flash; real plans then check and correct it.
+or is not decoded: it runs on cer or cser if that saves flash, and is left alone otherwise.
+A quick model ranks the caps by flash; real plans then check and correct it.
 """
 
 from collections.abc import Callable, Collection
@@ -71,8 +72,9 @@ def fit_arena(
         return full
     plain, compressed = packer.device.plan(packer.model), packer.device.plan(full.graph)
     tried = [full if excess(full) <= 0 else attempt(full.layout)]
-    if plain and compressed and full.layout.plan:
-        layers = _find_layers(packer, full, plain, demanded)
+    decoded = {t for t, how in full.layout.plan.items() if not packer.direct_layers(t, how.codec)}
+    if plain and compressed and decoded:
+        layers = _find_layers(packer, full, plain, decoded, demanded)
         chooser = _Chooser(
             layers, plain, compressed, max(packer.device.banks, default=0), ram_price
         )
@@ -89,7 +91,7 @@ def fit_arena(
             tried.append(attempt(_layout(full.layout, layers, pieces)))
             error = (tried[-1].figures.arena_bytes or 0) - predicted
     if all(excess(packed) > 0 for packed in tried):
-        tried.append(attempt(full.layout.without(set(full.layout.plan) - set(demanded), REASON)))
+        tried.append(attempt(full.layout.undecoded(decoded - set(demanded), REASON)))
     return min(tried, key=rank)
 
 
@@ -156,7 +158,11 @@ def _load(plan: ArenaPlan) -> Array:
 
 
 def _find_layers(
-    packer: Packer, full: Packed, plain: ArenaPlan, demanded: Collection[Tensor]
+    packer: Packer,
+    full: Packed,
+    plain: ArenaPlan,
+    to_decode: Collection[Tensor],
+    demanded: Collection[Tensor],
 ) -> _Layers:
     load = _load(plain)
     groups, rows = [], []
@@ -164,9 +170,9 @@ def _find_layers(
         uses = graph.consumers()
         for operator in graph.operators:
             savings = {
-                tensor: _saving(tensor, full, packer.container) / len(uses[tensor])
+                tensor: _saving(tensor, full, packer) / len(uses[tensor])
                 for tensor in operator.inputs
-                if tensor and tensor in full.encodings
+                if tensor and tensor in to_decode
             }
             if not savings:
                 continue
@@ -193,12 +199,15 @@ def _find_layers(
     return _Layers(groups, *columns)
 
 
-def _saving(tensor: Tensor, full: Packed, container: str) -> int:
+def _saving(tensor: Tensor, full: Packed, packer: Packer) -> int:
+    """Return what decoding saves over the best that needs none."""
     shared = "shared_table" in full.layout.plan[tensor].settings
     stored = sum(
         len(e.stream) + (0 if shared else len(e.ancillary)) for e in full.encodings[tensor]
     )
-    return tensor.dense_bytes - stored - file_cost.framing_cost(container)
+    method = full.layout.direct.get(tensor)
+    undecoded = len(packer.encoder.encode(tensor, method).stream) if method else tensor.dense_bytes
+    return undecoded - stored - file_cost.framing_cost(packer.container)
 
 
 def _layout(full: Layout, layers: _Layers, pieces: Array) -> Layout:
@@ -211,4 +220,4 @@ def _layout(full: Layout, layers: _Layers, pieces: Array) -> Layout:
         for tensor in tensors
     }
     layout = replace(full, pieces={**full.pieces, **splits}, offline_plan=False)
-    return layout.without([tensor for tensor in full.plan if tensor.data in plain], REASON)
+    return layout.undecoded([tensor for tensor in full.plan if tensor.data in plain], REASON)

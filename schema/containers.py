@@ -43,8 +43,8 @@ def container_of(model: Model) -> str | None:
 def place(model: Model, encodings: Mapping[Tensor, Encoded], container: str) -> None:
     """Replace the plain values of the model's tensors by their encodings."""
     if container == "decode":
+        direct = direct_layers.place(model, encodings)
         for graph in model.subgraphs:
-            direct = direct_layers.place(graph, encodings)
             _insert_decodes(graph, {t: each for t, each in encodings.items() if t not in direct})
         return
     for tensor, encoded in encodings.items():

@@ -5,14 +5,14 @@ weights keep their index and their quantization, but hold the stream as UINT8. T
 kernel no builtin options, so the custom options repeat the few that it needs.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 
 from . import cer
 from .encoding import DECODE_TYPES, Encoded, header
 from .errors import TflpackError
 from .flat_reader import damaged
-from .graph import Operator, Subgraph, Tensor
+from .graph import Model, Operator, Subgraph, Tensor
 from .tensor_types import TensorType
 
 DIRECT_OPERATOR = "TFLPACK_CER_LAYER"
@@ -23,16 +23,19 @@ _KINDS = ("FULLY_CONNECTED", "CONV_2D")
 _OPTIONS_TABLES = dict(zip(_KINDS, ("FullyConnectedOptions", "Conv2DOptions"), strict=True))
 _CODECS = {DECODE_TYPES[codec]: codec for codec in cer.CODECS}
 
-Uses = Sequence[tuple[Operator, int]]
-
 
 def is_direct(operator: Operator) -> bool:
     return operator.kind == "CUSTOM" and operator.custom_code == DIRECT_OPERATOR
 
 
-def suit_direct_layers(uses: Uses) -> bool:
-    """Whether a tensor with these uses is never decoded if it is stored as cer or cser."""
-    return bool(uses) and all(position == 1 and _can_be_direct(layer) for layer, position in uses)
+def direct_weights(model: Model) -> dict[Tensor, list[Operator]]:
+    """Map each tensor that needs no decoding if it is stored as cer or cser to its layers."""
+    return {
+        tensor: [layer for layer, _ in uses]
+        for graph in model.subgraphs
+        for tensor, uses in graph.consumers().items()
+        if uses and all(position == 1 and _can_be_direct(layer) for layer, position in uses)
+    }
 
 
 def strides(layer: Operator) -> tuple[int, int]:
@@ -42,20 +45,25 @@ def strides(layer: Operator) -> tuple[int, int]:
     return 1, 1
 
 
-def place(graph: Subgraph, encodings: Mapping[Tensor, Encoded]) -> set[Tensor]:
+def place(model: Model, encodings: Mapping[Tensor, Encoded]) -> set[Tensor]:
     """Make every layer direct that can be, and return their weights."""
     placed = set()
-    for weights, uses in graph.consumers().items():
-        encoded = encodings.get(weights)
-        if not (encoded and encoded.codec in cer.CODECS and suit_direct_layers(uses)):
+    for weights, layers in direct_weights(model).items():
+        if not (encoded := encodings.get(weights)) or encoded.codec not in cer.CODECS:
             continue
-        for layer, _ in uses:
-            layer.custom_options = _custom_options(layer, encoded)
-            layer.kind, layer.custom_code = "CUSTOM", DIRECT_OPERATOR
-        weights.shape, weights.type = (len(encoded.stream),), TensorType.UINT8
-        weights.data = encoded.stream
+        _convert(layers, weights, encoded)
         placed.add(weights)
     return placed
+
+
+def as_direct(layer: Operator, encoded: Encoded) -> Operator:
+    """Return a copy of one of the layers of `direct_weights`, as `place` would leave it."""
+    source, weights, *bias = layer.inputs
+    assert weights is not None
+    carrier = replace(weights)
+    direct = replace(layer, inputs=[source, carrier, *bias])
+    _convert([direct], carrier, encoded)
+    return direct
 
 
 def lift(graph: Subgraph) -> dict[Tensor, Encoded]:
@@ -105,6 +113,14 @@ def ordinary_layer(operator: Operator) -> tuple[Operator, Tensor, Encoded]:
     if not _can_be_direct(layer) or options != _custom_options(layer, encoded):
         raise _malformed()
     return layer, weights, encoded
+
+
+def _convert(layers: list[Operator], weights: Tensor, encoded: Encoded) -> None:
+    for layer in layers:
+        layer.custom_options = _custom_options(layer, encoded)
+        layer.kind, layer.custom_code = "CUSTOM", DIRECT_OPERATOR
+    weights.shape, weights.type = (len(encoded.stream),), TensorType.UINT8
+    weights.data = encoded.stream
 
 
 def _malformed() -> TflpackError:

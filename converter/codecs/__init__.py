@@ -19,14 +19,16 @@ class Codec:
     # The settings that give this very encoding again, for a saved spec.
     settings_of: Callable[[Encoded], Settings] = lambda _: {}
     automatic: bool = True  # If not, it is used only when it is asked for by name.
+    # A bound that is far quicker than encoding, for a codec that seldom gains.
+    fewest_bytes: Callable[[Weights], int] = lambda _: 0
 
 
 # Where sizes tie, the planner takes the first: keep them in order of decoding speed.
 CODECS = {
     "lut": Codec(lut.encode, lut.settings_of),
     "prune": Codec(prune.encode),
-    "cer": Codec(cer.encode_cer),
-    "cser": Codec(cer.encode_cser),
+    "cer": Codec(cer.encode_cer, fewest_bytes=cer.fewest_bytes),
+    "cser": Codec(cer.encode_cser, fewest_bytes=cer.fewest_bytes),
     "huffman": Codec(huffman.encode),
     "rans": Codec(rans.encode),
     "rans-fragments": Codec(rans_fragments.encode, automatic=False),

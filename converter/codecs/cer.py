@@ -35,6 +35,16 @@ def encode_cser(weights: Weights, settings: Settings) -> Encoded:
     return Encoded(_stream(cser_arrays(weights), _row_length(weights)), header("cser"))
 
 
+def fewest_bytes(weights: Weights) -> int:
+    """Return a size that no stream is under: its columns, and a byte for each filled group."""
+    if weights.values.itemsize > 1 or not weights.values.size:
+        return 0
+    rows = np.sort(weights.patterns.reshape(-1, _row_length(weights)), kind="stable")
+    listed = rows.size - int(weights.histogram.max())
+    changes = int(np.count_nonzero(rows[:, 1:] != rows[:, :-1]))
+    return listed * bytes_for(rows.shape[1] - 1) + changes
+
+
 def cer_arrays(weights: Weights) -> Arrays:
     values, columns, lengths = _grouped(weights)
     # A row has a group for every value up to its rarest, even if that group is empty.

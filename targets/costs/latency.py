@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 from ...schema.containers import is_decode
-from ...schema.direct_layers import is_direct
+from ...schema.direct_layers import as_direct, is_direct
 from ...schema.encoding import Encoded
 from ...schema.errors import about
 from ...schema.graph import Model, Operator, Tensor, describe_operator
@@ -66,6 +66,12 @@ def decode_ms(tensor: Tensor, encoded: Encoded, target: Target) -> float:
     """
     decoding = tensor_decoding(tensor, encoded, target, ours=False)
     return milliseconds(cycles_of(decoding.units, target), target)
+
+
+def direct_ms(layer: Operator, encoded: Encoded, target: Target) -> float:
+    """Return the time that a layer loses by running on its weights' stream. It may be negative."""
+    direct = _operator_cost(as_direct(layer, encoded), target)
+    return milliseconds(direct.cycles - _operator_cost(layer, target).cycles, target)
 
 
 def model_cost(model: Model, target: Target) -> ModelCost:

@@ -11,6 +11,8 @@ from support.cer_layers import sparse_weights
 from support.decoder_cases import SYNTHETIC, cases, encode
 from support.graphs import constant
 from support.matrix_formats import FORMATS, arrays_of, cost_of, dot_row, product_steps
+from tflpack.converter.codecs.cer import fewest_bytes
+from tflpack.converter.codecs.weights import Weights
 from tflpack.runtime.decoders import decode
 from tflpack.schema.cer import CODECS, Opening
 from tflpack.schema.encoding import Encoded
@@ -93,6 +95,7 @@ def test_every_kind_of_tensor_decodes_as_documented(codec):
     for name, encoded, tensor in found:
         documented = read_as_documented(encoded, tensor.count, tensor.type.dtype.itemsize)
         assert decode(encoded, tensor) == documented == tensor.data, name
+        assert fewest_bytes(Weights(tensor.values())) <= len(encoded.stream), name
 
 
 @pytest.mark.parametrize("codec", CODECS)

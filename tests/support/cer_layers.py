@@ -14,7 +14,7 @@ from support.layers import bell, few_values, single
 from tflpack.runtime.batch import evaluate
 from tflpack.runtime.direct_layer import layer_fields
 from tflpack.schema import cer, containers
-from tflpack.schema.direct_layers import suit_direct_layers
+from tflpack.schema.direct_layers import direct_weights
 from tflpack.schema.graph import Operator, Tensor
 from tflpack.schema.source import graph_of, load
 from tflpack.schema.writer import write_model
@@ -79,8 +79,7 @@ def random_layer(seed):
 def stored(plain, codec):
     """Return a copy in which every layer that can be is direct."""
     graph = plain.copy()
-    uses = {tensor: each for sub in graph.subgraphs for tensor, each in sub.consumers().items()}
-    weights = [tensor for tensor in uses if tensor.data and suit_direct_layers(uses[tensor])]
+    weights = [tensor for tensor in direct_weights(graph) if tensor.data]
     containers.place(graph, {tensor: encode(tensor, codec) for tensor in weights}, "decode")
     return graph
 
