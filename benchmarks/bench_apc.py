@@ -13,6 +13,7 @@ from measure import ROOT, print_table, shared
 sys.path.insert(0, str(ROOT / "tests"))
 
 import tflpack
+from support.decoder_cases import encode, tensor_named
 from support.trained_weights import generated
 from tflpack.converter.codecs import apc
 from tflpack.converter.codecs.weights import Weights
@@ -21,6 +22,7 @@ from tflpack.converter.nnr.encode import encode_nnr
 from tflpack.runtime.decoders.apc import Network, Opening
 from tflpack.schema.source import graph_of, load
 from tflpack.schema.tensor_types import Array
+from tflpack.targets.decode_costs import decode_instructions
 
 KNOBS = {
     "filters": (4, 16, 32, 64, 128, 256),
@@ -111,6 +113,16 @@ def mode_row(name: str) -> tuple[object, ...]:
     return name, *sizes
 
 
+def price_rows() -> Iterator[tuple[object, ...]]:
+    tensor = tensor_named("person_detect 1x1")
+    small = {"filters": 32, "inputs": 3, "first_layer": 2, "second_layer": 1}
+    for name, settings in {**MODES, "Adaptive, 32-3-2-1": small}.items():
+        encoded = encode(tensor, "apc", **settings)
+        totals = (decode_instructions(encoded, tensor, isa) for isa in ("xtensa", "thumb2"))
+        sizes = len(encoded.stream), len(encoded.ancillary), encoded.workspace_bytes
+        yield name, *sizes, *(round(total // tensor.count, -2) for total in totals)
+
+
 if __name__ == "__main__":
     shared("models")
     print_table("The hull", (*KNOBS, "MACs per weight", "Bits per weight", ""), list(hull_rows()))
@@ -118,3 +130,5 @@ if __name__ == "__main__":
     print_table("File bytes", ("Model", *sizes, "NNR, cabac", "NNR, apc"), file_rows())
     modes = with_total([mode_row(name) for name in BASELINES])
     print_table("int8 weights: streams and ancillary data", ("Model", *MODES), modes)
+    columns = ("Mode", "Stream", "Ancillary", "Workspace", "Xtensa", "Thumb-2")
+    print_table("One layer: bytes, and estimated instructions per weight", columns, price_rows())

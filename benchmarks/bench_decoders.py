@@ -29,6 +29,7 @@ COSTS_HEAD = """\
 # Instructions for one unit of each kind of work that decode_costs.py counts, with GCC at -O2.
 # Fitted to counts under QEMU by `benchmarks/bench_decoders.py --write`; do not edit.
 """
+MOST_TRACED_INSTRUCTIONS = 40_000_000  # A trace takes some 10 bytes for each.
 SIZED_MODELS = (
     *("ad_autoencoder_int8", "dtln_lstm_int8", "ic_resnet8_int8", "kws_dscnn_int8", "micro_speech"),
     *("person_detect", "vww_mobilenet_int8", "wakeword_streaming_int8", "mobilenet_v2_int8"),
@@ -77,6 +78,8 @@ def print_instruction_set(isa):
     for codec in CODECS:
         stack = workspace = error = 0
         for name, encoded, tensor in cases(codec, REAL):
+            if decode_instructions(encoded, tensor, isa) > MOST_TRACED_INSTRUCTIONS:
+                continue
             run = count(encoded, tensor, isa)
             speeds[name][codec] = f"{run.instructions / tensor.count:.1f}"
             stack, workspace = max(stack, run.stack_bytes), max(workspace, encoded.workspace_bytes)

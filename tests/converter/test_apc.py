@@ -240,3 +240,9 @@ def test_a_data_unit_gives_its_values_or_an_error(dtype):
     for payload in (b"", good[:9], good[:-1], b"\xff" + good[1:], good[:1] + b"\0" + good[2:]):
         with pytest.raises(TflpackError, match="data unit '1'"):
             payloads.decode_unit(replace(unit, payload=payload), ModelParameters())
+
+
+def test_the_documented_example():
+    values, stream = np.int8([[3, -7, 0, 12], [2, -9, 0, 15]]), "4038040359edbfae866ccc"
+    assert round_trip(values).stream.hex() == stream
+    assert f"`{stream}`" in (needs.ROOT / "docs/formats/apc.md").read_text()
