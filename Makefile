@@ -3,12 +3,17 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 NATIVE := $(shell find runtime converter -name '*.[ch]')
 SOURCE := $(filter-out setup.py,$(wildcard *.py)) py.typed schema runtime targets converter cli
+EXAMPLE := examples/gestures_int8.tflite
+SAMPLES := examples/gestures_samples.npz
 
 .PHONY: demo test lint bench
 
 demo: $(VENV)/.installed
 	mkdir -p build/demo
-	$(BIN)/tflpack compress examples/gestures_int8.tflite -o build/demo/small.tflite
+	$(BIN)/tflpack compress $(EXAMPLE) -o build/demo/lossless.tflite --target esp32
+	$(BIN)/tflpack compress $(EXAMPLE) -o build/demo/small.tflite --target esp32 \
+		--max-flash 12K --max-arena 12K --data $(SAMPLES)
+	$(BIN)/tflpack verify build/demo/small.tflite --original $(EXAMPLE) --data $(SAMPLES)
 
 test: $(VENV)/.installed $(VENV)/.developer
 	$(BIN)/pytest -n auto --dist loadgroup
