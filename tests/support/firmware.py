@@ -20,6 +20,7 @@ from tflpack.targets.checks.file_layout import buffer_positions
 _STRICT = ["-Wall", "-Wextra", "-Wshadow", "-Wpedantic", "-Werror"]
 _SANITIZE = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
 _MOCKED = ("kernels/kernel_util", "micro_context", "micro_mutable_op_resolver", "micro_interpreter")
+_compiled = {}
 
 
 def run(*command, expect=0, **options):
@@ -50,7 +51,12 @@ def build(work, exports, main, *flags):
         language = ["-xc", "-std=c99"] if source.suffix == ".c" else ["-std=c++11"]
         objects.append(work / f"{index}.o")
         options = [*language, *_STRICT, *_SANITIZE, *includes, *flags]
-        run(compiler, *options, "-c", source, "-o", objects[-1])
+        # Most tests build the same library, which includes no generated header.
+        key = (source.read_text(), *flags) if source.name.startswith("tflpack_") else objects[-1]
+        if key not in _compiled:
+            run(compiler, *options, "-c", source, "-o", objects[-1])
+            _compiled[key] = objects[-1].read_bytes()
+        objects[-1].write_bytes(_compiled[key])
     run(compiler, *_SANITIZE, *objects, "-o", work / "firmware")
     return work / "firmware"
 
