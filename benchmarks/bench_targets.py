@@ -1,5 +1,6 @@
 """How well latency and energy are predicted, and how long `estimate` takes."""
 
+import os
 import statistics
 import tempfile
 from collections.abc import Iterator
@@ -12,6 +13,7 @@ import tflpack
 from tflpack.targets.profiles import find_target
 
 _AUTOENCODER = "ad_autoencoder_int8"
+_RUNS = 5
 
 
 def held_out(board: str, base: str, folder: Path) -> Iterator[tuple[str, float, tflpack.Estimate]]:
@@ -70,11 +72,12 @@ def _speed_table(folder: Path) -> None:
         "compressed": (small,),
         "compressed, with --html": (small, "--original", plain, "--html", folder / "report.html"),
     }
-    rows = (
-        (name, f"{time_process(*TFLPACK, 'estimate', '--target', 'hifi4', *each).seconds:.2f}")
-        for name, each in cases.items()
-    )
-    print_table("`estimate` on person_detect, whole process", ("File", "Seconds"), rows)
+    rows = []
+    for name, arguments in cases.items():
+        before = sum(os.times()[2:4])
+        run = time_process(*TFLPACK, "estimate", "--target", "hifi4", *arguments, runs=_RUNS)
+        rows.append((name, f"{run.seconds:.2f}", f"{(sum(os.times()[2:4]) - before) / _RUNS:.2f}"))
+    print_table("`estimate` on person_detect, whole process", ("File", "Wall s", "CPU s"), rows)
 
 
 if __name__ == "__main__":

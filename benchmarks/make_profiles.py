@@ -67,8 +67,7 @@ def _measurements(name: str) -> tuple[list[dict[str, object]], list[str]]:
         if row.target == name and row.fitted:
             times = {"cycles": round(row.cycles or 0), "energy_uj": row.energy_uj}
             rows.append({"model": row.model, "operator": "total", **times})
-            board = row.board.split(" (S")[0].split(" (int")[0]
-            board = "Fusion F1 simulator" if "F1" in board else board
+            board = "Fusion F1 simulator" if "F1" in row.board else row.board.split(" (")[0]
             boards.setdefault(row.origin, {})[board] = None
     return rows, sources + [f"{origin} ({', '.join(each)})" for origin, each in boards.items()]
 

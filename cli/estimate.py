@@ -115,7 +115,9 @@ def _print_tables(result: "Estimate") -> None:
 
 def _print_summary(result: "Estimate", model: Path) -> None:
     def entry(label: str, *lines: str) -> None:
-        wrapped = (part for line in lines for part in textwrap.wrap(line, 88))
+        wrapped = (
+            part for line in lines for part in textwrap.wrap(line, 88, break_on_hyphens=False)
+        )
         for at, line in enumerate(wrapped):
             print_line(f"  {'' if at else label:<8} {line}")
 

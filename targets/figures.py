@@ -13,25 +13,26 @@ class Figure:
 
 
 # Cycles for one unit of work. A step is what the core could do in one cycle at its peak rate.
-COSTS = {
-    "cycles.call": "one call of an operator",
-    "cycles.pointwise_step": "a step of a 1x1 convolution, or of a dense layer over several rows",
-    "cycles.spatial_step": "a step of any other convolution",
-    "cycles.spatial_tap": "starting on one filter position for one output",
-    "cycles.spatial_gather": "copying one input value into a window",
-    "cycles.depthwise_step": "a step of a depthwise convolution",
-    "cycles.depthwise_generic_step": "the same with a depth multiplier or dilation",
-    "cycles.dense_step": "a step of a matrix times one vector",
-    "cycles.float_step": "a step of any float layer",
-    "cycles.fallback_mac": "a MAC in a layer that the backend leaves to reference code",
-    "cycles.output": "requantizing one output of a convolution or dense layer",
-    "cycles.depthwise_output": "the same in a depthwise convolution",
-    "cycles.pool_element": "one input value of a pooling or reduction",
-    "cycles.arithmetic_element": "one output of ADD, MUL and their like",
-    "cycles.softmax_element": "one output of SOFTMAX, TANH and their like",
-    "cycles.simple_element": "one output of any other operator that computes",
-    "cycles.decode_instruction": "one instruction of a decoder",
-}
+# docs/targets.md says what each unit is.
+COSTS = (
+    "cycles.call",
+    "cycles.pointwise_step",
+    "cycles.spatial_step",
+    "cycles.spatial_tap",
+    "cycles.spatial_gather",
+    "cycles.depthwise_step",
+    "cycles.depthwise_generic_step",
+    "cycles.dense_step",
+    "cycles.float_step",
+    "cycles.fallback_mac",
+    "cycles.output",
+    "cycles.depthwise_output",
+    "cycles.pool_element",
+    "cycles.arithmetic_element",
+    "cycles.softmax_element",
+    "cycles.simple_element",
+    "cycles.decode_instruction",
+)
 FLASH_RATE = "memory.flash_bytes_per_cycle"
 RAM_RATE = "memory.ram_bytes_per_cycle"
 

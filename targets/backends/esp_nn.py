@@ -97,5 +97,5 @@ S3 = replace(
         "SOFTMAX": _softmax,
     },
     skips_padding=False,
-    arena_doubt="ESP-NN's scratch sizes on the ESP32-S3 change from one release to the next",
+    arena_doubt="the scratch sizes are those of ESP-NN d45b843",
 )

@@ -30,7 +30,9 @@ def energy_uj(operations_pj: float, cycles: float, target: Target) -> float:
 def energy_basis(target: Target) -> str:
     figure = target.figures["energy.pj_per_cycle"]
     if figure.origin == "fitted":
-        return f"Operations plus the board's own draw, fitted to the energy in {figure.note}."
+        return (
+            f"Operations plus the board's draw, fitted to those times with energy in {figure.note}."
+        )
     if figure.value:
         return f"Operations plus {figure.value:g} pJ a cycle ({figure.origin}: {figure.note})."
     return (
