@@ -34,6 +34,7 @@ $(BIN)/python:
 
 $(VENV)/.installed: pyproject.toml setup.py $(NATIVE) | $(BIN)/python
 	$(BIN)/pip install --quiet --editable .
+	$(BIN)/python -m compileall -q $(filter-out py.typed,$(SOURCE))
 	touch $@
 
 # The oracles and extras have no wheels for some hosts. Their tests then skip, except in CI.

@@ -64,7 +64,7 @@ def estimate(
     if html:
         from .report import report_page
 
-        page = report_page(result, model.name, original and original.name)
+        page = report_page(result, model.name, original.name if original else None)
         write_atomically({html: page.encode()})
     print_warnings(result.warnings)
     if json:

@@ -1,5 +1,6 @@
 """The `tflpack` command. Exit 0: done; 1: a check or budget failed; 2: bad usage or input."""
 
+import gc
 import os
 import sys
 from typing import Annotated
@@ -62,6 +63,8 @@ def _overview(
 def main() -> None:
     # Starting BLAS's thread pool takes longer than most of our commands do.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Imports and graphs make many objects and little garbage.
+    gc.set_threshold(200_000)
     try:
         app(prog_name="tflpack")
     except TflpackError as error:

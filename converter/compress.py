@@ -7,11 +7,10 @@ from ..schema.errors import about
 from ..schema.files import FilePath, refuse_overwrite, write_atomically
 from ..schema.graph import Model
 from ..schema.nnr.quantizer import Quantizer
-from ..schema.reader import read_model
 from ..schema.source import LoadedModel, ModelSource, file_content, graph_of, path_of
 from ..schema.spec import read_spec
 from ..targets.checks.findings import Findings
-from ..targets.checks.graph_rules import check_graph
+from ..targets.checks.graph_rules import unsupported_operator
 from ..targets.obstacles import breaks_on, check_backend
 from ..targets.profiles import profile_path
 from ..targets.sizes import ByteSize
@@ -101,17 +100,16 @@ def compress(
     )
     loaded = load_converted(model, data)
     with about(loaded.name):
-        result = _compress(loaded, options, changes, progress or (lambda *_: None))
-    result = replace(
-        result, warnings=(*result.warnings, *_backend_warnings(result, device, target))
-    )
+        result = _compress(
+            loaded, options, changes, target is not None, progress or (lambda *_: None)
+        )
     files = {} if output is None else {output: file_content(result.data, output)}
     write_atomically(files if save_spec is None else {**files, save_spec: result.spec.encode()})
     return result
 
 
 def _compress(
-    loaded: LoadedModel, options: Options, changes: Changes, progress: Progress
+    loaded: LoadedModel, options: Options, changes: Changes, targeted: bool, progress: Progress
 ) -> CompressResult:
     graph = graph_of(loaded)
     before = options.device.figures(graph, len(loaded.data))
@@ -119,6 +117,7 @@ def _compress(
     inherited = (*source.warnings, *_refusal(source.model))
     candidate = best_candidate(source.model, options, changes, before, progress)
     result = checked_result(candidate, options, before)
+    written = candidate.solution.packed.graph
     grew = result.output_bytes > result.input_bytes
     if (
         grew
@@ -126,24 +125,22 @@ def _compress(
         and _will_do(source, options)
         and not options.budgets.missed(before)
     ):
-        result = _copy_of_input(result, loaded, source)
+        result, written = _copy_of_input(result, loaded, source), graph
     elif options.budgets.missed(result.after):
         raise options.budgets.error(result.after, _advice(result, options, changes))
-    notes = _remarks(result, candidate, options, changes)
+    notes = [*_remarks(result, candidate, options, changes)]
+    notes += _backend_faults(written, options.device) if targeted else breaks_on(written)
     return replace(result, warnings=(*inherited, *result.warnings, *notes))
 
 
 def _refusal(plain: Model) -> list[str]:
-    findings = Findings()
-    check_graph(plain, plain, findings)
-    return [f"TFLM cannot run this model, compressed or not: {p}" for p in findings.problems[:1]]
+    fault = unsupported_operator(plain)
+    return [f"TFLM cannot run this model, compressed or not: {fault}"] if fault else []
 
 
-def _backend_warnings(result: CompressResult, device: Device, target: FilePath | None) -> list[str]:
+def _backend_faults(graph: Model, device: Device) -> list[str]:
     """What we compress suits a named target, but the model's own layers may not."""
-    graph, findings = read_model(result.data), Findings()
-    if target is None:
-        return breaks_on(graph)
+    findings = Findings()
     check_backend(graph, device.target, findings)
     return findings.problems
 

@@ -9,7 +9,7 @@ from ..schema.graph import Model, Tensor
 from ..schema.nnr.record import with_record
 from ..schema.reader import read_model
 from ..schema.spec import UNCOMPRESSED, Entry, Method, Spec, format_spec
-from ..schema.writer import write_model
+from ..schema.writer import same_content
 from . import file_cost
 from .budgets import Figures
 from .codecs import CODECS
@@ -110,8 +110,8 @@ def _read_back(solution: Solution) -> dict[Tensor, Storage]:
     if solution.packed.layout.offline_plan:
         drop_offline_plan(written.model)
     slim(written.model, keep_names=True)
-    files = {write_model(with_record(model, None)) for model in (written.model, solution.model)}
-    if written.warnings or len(files) > 1:
+    models = (with_record(model, None) for model in (written.model, solution.model))
+    if written.warnings or not same_content(*models):
         raise fault
     twins = written.model.twins(solution.model)
     return {twins[tensor]: storage for tensor, storage in written.storage.items()}

@@ -30,10 +30,14 @@ def missing_kernels(model: Model) -> list[str]:
     return _missing(operator for *_, operator in _operators(model))
 
 
-def refusals(model: Model) -> list[tuple[int, int, str]]:
+def refusals(
+    model: Model, among: Collection[tuple[int, int]] | None = None
+) -> list[tuple[int, int, str]]:
     """Return the subgraph, index and fault of each operator that TFLM would not run."""
     model, found = with_known_shapes(model), []
     for subgraph, index, operator in _operators(model):
+        if among is not None and (subgraph, index) not in among:
+            continue
         try:
             if operator.kind in CONTROL or operator.kind in kernels.BUILDERS or is_direct(operator):
                 _prepared(model, operator)

@@ -115,7 +115,8 @@ def format_spec(spec: Spec) -> str:
         tensors.append({**fields, "compression": [_plain(entry.method)]})
     switches = {key: True for key in _SWITCHES if getattr(spec, key)}
     document = {"version": VERSION, "container": spec.container, **switches, "tensors": tensors}
-    return yaml.safe_dump(document, sort_keys=False).replace(": null\n", ":\n")
+    dumper = getattr(yaml, "CSafeDumper", yaml.SafeDumper)
+    return yaml.dump(document, Dumper=dumper, sort_keys=False).replace(": null\n", ":\n")
 
 
 def _binning_fields(binning: Binning) -> dict[str, Any]:

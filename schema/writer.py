@@ -6,10 +6,12 @@ Buffers that lay outside the flatbuffer come back inside it, the only place TFLM
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from . import attachments, indexed_metadata
 from .flat_writer import write_root
 from .graph import Model, Operator, Quantization, Signature, Subgraph, Tensor
-from .layouts import Record, member_numbers
+from .layouts import Record, layout, member_numbers
 from .reader import IDENTIFIER, UNKNOWN_OPERATOR_PREFIX
 
 _OperatorCode = tuple[str, str | None, int]
@@ -17,6 +19,32 @@ _LAST_DEPRECATED_CODE = 127
 
 
 def write_model(model: Model) -> bytes:
+    root = _root(model)
+    size_hint = sum(len(buffer["data"] or b"") for buffer in root["buffers"])
+    size_hint += 256 * sum(len(graph.tensors) for graph in model.subgraphs)
+    return attachments.attach(write_root(root, IDENTIFIER, size_hint), model.attachments)
+
+
+def same_content(first: Model, second: Model) -> bool:
+    """Whether two graphs would be written as the same bytes, without the time of writing them."""
+    return first.attachments == second.attachments and _frozen(_root(first)) == _frozen(
+        _root(second)
+    )
+
+
+def _frozen(value: Any) -> object:
+    if isinstance(value, Record):
+        defaults = layout(value.table)
+        frozen = {name: _frozen(item) for name, item in value.fields.items()}
+        return value.table, {k: v for k, v in frozen.items() if v != _frozen(defaults[k].default)}
+    if isinstance(value, np.ndarray):
+        return value.tobytes() if value.dtype.kind == "f" else value.tolist()
+    if isinstance(value, list | tuple):
+        return list(map(_frozen, value))
+    return value.hex() if isinstance(value, float) else value  # NaN must equal itself.
+
+
+def _root(model: Model) -> Record:
     buffers: dict[bytes, int] = {b"": 0}
     codes: dict[_OperatorCode, int] = {}
 
@@ -29,7 +57,7 @@ def write_model(model: Model) -> bytes:
         for name, data in model.metadata + indexed_metadata.from_tensors(model, buffer_index)
     ]
     unnamed_metadata = [buffer_index(data) for data in model.unnamed_metadata]
-    root = _record(
+    return _record(
         "Model",
         # Buffers are built first, so they end up last and the graph stays together in flash.
         buffers=[_record("Buffer", data=data or None) for data in buffers],
@@ -43,8 +71,6 @@ def write_model(model: Model) -> bytes:
         external_buffer_groups=model.external_buffer_groups,
         external_buffers=model.external_buffers,
     )
-    size_hint = sum(map(len, buffers)) + 256 * sum(len(g.tensors) for g in model.subgraphs)
-    return attachments.attach(write_root(root, IDENTIFIER, size_hint), model.attachments)
 
 
 def _record(table: str, **fields: Any) -> Record:

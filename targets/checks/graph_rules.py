@@ -6,7 +6,7 @@ from ...runtime.arena.reference import reference_kernel
 from ...runtime.execution import refusals
 from ...schema import operators as rules
 from ...schema.containers import DECODE_OPERATOR, is_decode
-from ...schema.graph import Model, Operator, Tensor
+from ...schema.graph import Model, Operator, Tensor, describe_operator
 from .findings import Findings, operator_places
 
 _SCHEMA_VERSION = 3
@@ -50,6 +50,24 @@ def check_graph(model: Model, plain: Model, findings: Findings) -> None:
         findings.warnings.append(
             f"TFLM does not come with {', '.join(sorted(unknown))}; firmware must register it."
         )
+
+
+def unsupported_operator(plain: Model) -> str | None:
+    """A quick look for what no compression can mend: one operator of each kind and types."""
+    samples: dict[tuple[object, ...], tuple[int, int]] = {}
+    for subgraph, graph in enumerate(plain.subgraphs):
+        for index, operator in enumerate(graph.operators):
+            types = (tensor and tensor.type for tensor in (*operator.inputs, *operator.outputs))
+            samples.setdefault((operator.kind, *types), (subgraph, index))
+    own = [
+        (subgraph, index, fault)
+        for subgraph, index in samples.values()
+        for fault in _own_faults(plain.subgraphs[subgraph].operators[index])
+    ]
+    for subgraph, index, fault in own or refusals(plain, set(samples.values())):
+        operator = plain.subgraphs[subgraph].operators[index]
+        return f"{describe_operator(subgraph, index, operator)}: {fault}"
+    return None
 
 
 def _model_faults(model: Model) -> Iterator[str]:
