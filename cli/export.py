@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from .options import JsonFlag, ModelArgument
+from .options import JsonFlag, ModelArgument, TargetOption
 from .output import print_json, print_line, print_table, print_warnings
 
 if TYPE_CHECKING:
@@ -17,9 +17,7 @@ def export(
     output: Annotated[
         Path, Option("--output", "-o", metavar="DIR", help="A folder for this model's files.")
     ],
-    target: Annotated[
-        str, Option(metavar="NAME", help="A built-in target or a .toml file, to size the arena.")
-    ] = "generic32",
+    target: TargetOption = None,
     name: Annotated[
         str | None,
         Option("--name", metavar="NAME", help="Starts every C symbol. Default: the file's name."),
@@ -36,7 +34,9 @@ def export(
 ) -> None:
     """Write a model as C source, with its op resolver, decoders, self-test and build files."""
     from ..targets.export import export as run
+    from ..targets.profiles import DEFAULT_TARGET
 
+    target = DEFAULT_TARGET if target is None else target
     result = run(model, output, target=target, name=name, decode=decode, own_decoder=own_decoder)
     print_warnings(result.warnings)
     if json:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from ..schema.encoding import STOCK_CODECS, Encoded
 from ..schema.errors import TflpackError
 from ..schema.graph import Model, Tensor
+from ..schema.indexed_metadata import drop_offline_plan
 from ..schema.nnr.record import with_record
 from ..schema.reader import read_model
 from ..schema.spec import UNCOMPRESSED, Entry, Method, Spec, format_spec
@@ -18,7 +19,7 @@ from .lossy.calibration import Accuracy
 from .lossy.search import Candidate
 from .options import Options
 from .passes.slim import slim
-from .unpacking import Storage, drop_offline_plan, unpack
+from .unpacking import Storage, unpack
 
 
 @dataclass(frozen=True)

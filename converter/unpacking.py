@@ -8,6 +8,7 @@ from ..schema.containers import container_of, is_decode
 from ..schema.encoding import Encoded
 from ..schema.flash_usage import stored_bytes
 from ..schema.graph import Model, Tensor, describe
+from ..schema.indexed_metadata import drop_offline_plan
 from ..schema.merging import merge_layers
 
 
@@ -48,12 +49,6 @@ def unpack(graph: Model, to_rewrite: bool = True) -> Unpacked:
     container = container_of(graph)
     storage = _storage(model, parts, expansion.encodings, container)
     return Unpacked(model, container, storage, bool(expansion.misread_by_tflm), tuple(warnings))
-
-
-def drop_offline_plan(model: Model) -> None:
-    model.offline_plan_header = None
-    for _, _, tensor in model.tensors():
-        tensor.offline_offset = None
 
 
 def _storage(

@@ -102,3 +102,9 @@ def _write_offline_plan(model: Model) -> bytes:
     offsets = [_PLANNED_ONLINE if offset is None else offset for offset in planned]
     header = model.offline_plan_header or (1, 0)
     return np.array([*header, len(offsets), *offsets], "<i4").tobytes()
+
+
+def drop_offline_plan(model: Model) -> None:
+    model.offline_plan_header = None
+    for _, _, tensor in model.tensors():
+        tensor.offline_offset = None

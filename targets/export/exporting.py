@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass
+from functools import partial
 from pathlib import Path
 
 from ...schema.containers import container_of
@@ -16,7 +17,7 @@ from ..profiles import DEFAULT_TARGET, Target, find_target, plan_for, recommende
 from ..verification import check_statically
 from .c_text import check_name, default_name, quoted
 from .folder import MANIFEST, Leftovers, write_folder
-from .image import Image, as_run_by_own_decoder, boot_image, inference_image
+from .image import Image, as_run_by_own_decoder, boot_images, inference_image
 from .project import interface_comment, project_files
 from .resolver import Resolver
 from .tables import Tables
@@ -79,13 +80,12 @@ def export(
         expansion = check_statically(loaded.data, graph, findings)
         _refuse_problems(findings)
         assert expansion is not None
-        images = {"inference": inference_image(loaded.data, graph, expansion)}
-        if any(tensor.data for tensor in expansion.encodings):
-            images["boot"] = boot_image(expansion)
+        variant = partial(_variant, name, profile, own_decoder)
         variants = {
-            time: _variant(time, image, name, profile, own_decoder)
-            for time, image in images.items()
+            "inference": variant("inference", inference_image(loaded.data, graph, expansion))
         }
+        if at_boot := [variant("boot", image) for image in boot_images(graph, expansion)]:
+            variants["boot"] = min(at_boot, key=lambda each: each.footprint.arena_bytes)
         # A plain model has nothing to decode at boot.
         chosen = variants.pop(decode if decode in variants else "inference")
         _check_runnable(chosen.image.graph, profile, own_decoder, findings)
@@ -114,7 +114,7 @@ def export(
     )
 
 
-def _variant(time: str, image: Image, name: str, profile: Target, own_decoder: bool) -> _Variant:
+def _variant(name: str, profile: Target, own_decoder: bool, time: str, image: Image) -> _Variant:
     tables = Tables(image, name)
     plan = plan_for(as_run_by_own_decoder(image.graph) if own_decoder else image.graph, profile)
     footprint = Footprint(

@@ -1,13 +1,15 @@
 """The model as firmware holds it: its bytes, and where each of its weights comes from."""
 
 import struct
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 from ...runtime.arena.build import align_up
 from ...runtime.expand import Expansion
-from ...schema.containers import DECODE_OPERATOR, OWN_DECODE_OPERATOR, direct_pairs
+from ...schema.containers import DECODE_OPERATOR, OWN_DECODE_OPERATOR, direct_pairs, is_decode
 from ...schema.encoding import Encoded
 from ...schema.graph import Model, Operator, Tensor
+from ...schema.indexed_metadata import drop_offline_plan
 from ...schema.writer import write_model
 
 # Only in an export that decodes at boot. sources/tflpack_bind_op.cc says what it does.
@@ -48,7 +50,7 @@ def inference_image(data: bytes, graph: Model, expansion: Expansion) -> Image:
     return Image(data, graph, Expansion(read, encodings), {}, 0)
 
 
-def boot_image(expansion: Expansion) -> Image:
+def boot_image(expansion: Expansion, keep_offline_plan: bool = True) -> Image:
     """The plain graph, whose compressed tensors hold their streams until they are bound to RAM."""
     encodings = _with_values(expansion)
     places: dict[bytes | None, int] = {}  # Tensors with equal values share a place.
@@ -60,6 +62,8 @@ def boot_image(expansion: Expansion) -> Image:
     offsets = {tensor: places[tensor.data] for tensor in encodings}
 
     model = expansion.model.copy()
+    if not keep_offline_plan:
+        drop_offline_plan(model)
     for plain, graph in zip(expansion.model.subgraphs, model.subgraphs, strict=True):
         pairs = zip(plain.tensors, graph.tensors, strict=True)
         bound = {twin: tensor for tensor, twin in pairs if tensor in encodings}
@@ -70,6 +74,17 @@ def boot_image(expansion: Expansion) -> Image:
             bind = Operator("CUSTOM", [*bound], [], None, 1, BIND_OPERATOR, options)
             graph.operators.insert(0, bind)
     return Image(write_model(model), model, expansion, offsets, end)
+
+
+def boot_images(graph: Model, expansion: Expansion) -> Iterator[Image]:
+    """Yield the forms to choose among; none if nothing is compressed."""
+    if _with_values(expansion):
+        yield boot_image(expansion)
+        # An offline plan made for decoding in the arena leaves gaps, which may waste more than
+        # the plan saves.
+        decodes = (op for each in graph.subgraphs for op in each.operators if is_decode(op))
+        if any(tensor.offline_offset is not None for op in decodes for tensor in op.outputs):
+            yield boot_image(expansion, keep_offline_plan=False)
 
 
 def as_run_by_own_decoder(model: Model) -> Model:

@@ -77,6 +77,17 @@ def test_boot_decoding_takes_the_plain_arena_and_one_node(tmp_path):
     assert macro(tmp_path, "ARENA_BYTES") == result.required_arena_bytes + 16 * dense_layers
 
 
+def test_boot_decoding_drops_the_room_that_an_offline_plan_left_for_weights(tmp_path):
+    graph = read_model(one_codec("rans"))
+    unplanned = export(write_model(graph), tmp_path, decode="boot").arena_bytes
+    main = graph.subgraphs[0]
+    tensors = (*main.operators[0].outputs, *main.inputs, *main.outputs)
+    for tensor, offset in zip(tensors, (0, 1024, 2048), strict=True):
+        tensor.offline_offset = offset
+    graph.offline_plan_header = (1, 0)
+    assert export(write_model(graph), tmp_path, decode="boot").arena_bytes == unplanned
+
+
 @pytest.mark.parametrize(("container", "target"), [("decode", "vision-p6"), ("metadata", "esp32")])
 def test_what_breaks_on_a_backend_exports_only_for_boot(tmp_path, container, target):
     weights = layers.few_values(np.random.default_rng(0), np.int8, (16, 3, 3, 8), 4)
