@@ -35,12 +35,22 @@ def miss(predicted: float, measured: float) -> float:
 
 
 def _priors(base: Target) -> list[Array]:
-    """Return the base's prices. The default base says nothing about a board's kernels, and most
-    boards have optimized ones, so there the proportions of such a library are as likely.
-    """
+    """Return the base's prices, and other proportions that a board's kernels may have instead."""
     own = np.array([price(key, base[key]) for key in PRICES])
-    if base.name != DEFAULT_TARGET or base.basis != "calibrated":
-        return [own]
+    # The default base says nothing about a board's kernels, and most boards have optimized ones.
+    unknown_kernels = base.name == DEFAULT_TARGET and base.basis == "calibrated"
+    return [own, _flat(own), *([_optimized(base, own)] if unknown_kernels else [])]
+
+
+def _flat(own: Array) -> Array:
+    """The simplest account: a kernel's time goes with its MACs, whatever the layer's shape."""
+    prices = dict(zip(PRICES, own, strict=True))
+    prices["cycles.spatial_step"] = prices["cycles.pointwise_step"]
+    prices["cycles.depthwise_generic_step"] = prices["cycles.depthwise_step"]
+    return np.array([0 if k.endswith(("_tap", "_gather", "output")) else prices[k] for k in PRICES])
+
+
+def _optimized(base: Target, own: Array) -> Array:
     other = find_target(_OPTIMIZED_TARGET)
     per_step = base["macs_per_cycle.int8"] / other["macs_per_cycle.int8"]
     optimized = own.copy()
@@ -51,7 +61,7 @@ def _priors(base: Target) -> list[Array]:
     anchor = PRICES.index("cycles.pointwise_step")
     borrowed = optimized != own
     optimized[borrowed] *= own[anchor] / optimized[anchor]
-    return [own, optimized]
+    return optimized
 
 
 class Rows:
