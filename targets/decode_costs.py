@@ -13,9 +13,11 @@ import numpy as np
 
 from ..runtime.decoders import decode
 from ..runtime.decoders.apc import Network, Opening
+from ..runtime.decoders.cabac import decode_payload
 from ..runtime.decoders.rans import Form, read_opening
 from ..schema.encoding import HEADER_BYTES, Encoded, LutHeader, channels_of
 from ..schema.graph import Operator, Tensor
+from ..schema.nnr.quantizer import QP_OCTAVE_BITS
 from ..schema.tensor_types import Array
 from . import cer_work
 
@@ -166,8 +168,18 @@ def _rans_fragments(encoded: Encoded, tensor: Tensor) -> Work:
 
 
 def _cabac(encoded: Encoded, tensor: Tensor) -> Work:
-    unary_length = encoded.ancillary[5]
-    magnitudes = np.abs(_values(encoded, tensor).astype(np.int64))
+    unary_length, qp_bits, state = encoded.ancillary[5:8]
+    if qp_bits:
+        values, lead = decode_payload(
+            encoded.stream, tensor.count, unary_length, qp_bits + 1, state
+        )
+    else:
+        values, lead = _values(encoded, tensor), 0
+    magnitudes = np.abs(values.astype(np.int64))
+    # A float's mantissa is shifted up to its 24 bits, one at a time.
+    shifts = 24 + QP_OCTAVE_BITS - qp_bits - np.frexp(magnitudes[magnitudes > 0])[1]
+    if lead & 1:
+        magnitudes = (magnitudes + 1) >> 1
     escapes = np.frexp(magnitudes[magnitudes > unary_length] - unary_length)[1]
     return {
         "context": 2 * unary_length,
@@ -175,6 +187,7 @@ def _cabac(encoded: Encoded, tensor: Tensor) -> Work:
         "unary_bin": int(np.minimum(magnitudes, unary_length).sum()),
         "escape": escapes.size,
         "escape_bit": int(escapes.sum()),
+        "float_shift": int(shifts.sum()) if qp_bits else 0,
     }
 
 

@@ -40,9 +40,9 @@ def read_source(source: ModelSource, name: str) -> Source:
         return Source(source.name, None, source.data, len(source.data))
     if isinstance(source, bytes | bytearray | memoryview):
         data = bytes(source)
-        if data.startswith(_ONNX_START) and data[4:8] != IDENTIFIER:
+        if _is_onnx(data):
             with about(name):
-                return Source(name, StorageFormat.ONNX, onnx_model.read(data)[0], len(data))
+                return Source(name, StorageFormat.ONNX, onnx_model.read(data, None)[0], len(data))
         return Source(name, None, data, len(data))
     if not isinstance(source, str | os.PathLike):
         raise TflpackError(f"a {name} is given as a path or bytes, not {type(source).__name__}.")
@@ -53,12 +53,17 @@ def read_source(source: ModelSource, name: str) -> Source:
         folder = path if path.is_dir() else path.parent
         paths = path, *(folder / each for each in files)
         return Source(name, StorageFormat.NNEF, files, size_of(files), paths)
-    if path.suffix.lower() == ".onnx":
-        with about(name):
-            model, others, size = onnx_model.read(path)
-        return Source(name, StorageFormat.ONNX, model, size, (path, *others))
     data = read_bytes(path)
+    if _is_onnx(data):
+        with about(name):
+            model, others = onnx_model.read(data, path.parent)
+        size = len(data) + sum(other.stat().st_size for other in others)
+        return Source(name, StorageFormat.ONNX, model, size, (path, *others))
     return Source(name, None, data, len(data), (path,))
+
+
+def _is_onnx(data: bytes) -> bool:
+    return data.startswith(_ONNX_START) and data[4:8] != IDENTIFIER
 
 
 def size_of(files: Files) -> int:

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from ...schema.errors import TflpackError
-from ...schema.files import read_bytes
 from ...schema.nnr.bits import damaged
 from ...schema.nnr.reader import read_first_unit
 from ...schema.nnr.units import Data, QuantizationData, StorageFormat, Topology, Unit, documents
@@ -33,21 +32,19 @@ _FLOAT = 1
 _VALUE_FIELDS = ("raw_data", "float_data", "int32_data", "int64_data", "uint64_data")
 
 
-def read(source: Path | bytes) -> tuple[Any, list[Path], int]:
-    """Return the model with its external data taken in, that data's files, and the size in all."""
+def read(file: bytes, folder: Path | None) -> tuple[Any, list[Path]]:
+    """Return the model with its external data taken in from `folder`, and that data's files."""
     onnx = import_extra("onnx")
-    file = source if isinstance(source, bytes) else read_bytes(source)
     with _refusals():
         model = onnx.load_model_from_string(file)
-        tensors = model.graph.initializer
-        names = {e.value for t in tensors for e in t.external_data if e.key == "location"}
-        if isinstance(source, bytes):
-            if names:
-                raise ValueError("its tensors lie in other files, so it must be given as a path")
-            return model, [], len(file)
-        onnx.load_external_data_for_model(model, str(source.parent))
-        others = [source.parent / name for name in names]
-        return model, others, len(file) + sum(path.stat().st_size for path in others)
+        if folder is not None:
+            entries = (entry for t in model.graph.initializer for entry in t.external_data)
+            others = sorted({folder / e.value for e in entries if e.key == "location"})
+            onnx.load_external_data_for_model(model, str(folder))
+            return model, [path for path in others if path.is_file()]
+    if any(tensor.external_data for tensor in model.graph.initializer):
+        raise TflpackError("its tensors lie in other files. Give its path rather than its bytes.")
+    return model, []
 
 
 def pack(model: Any, encoder: TensorEncoder) -> Contents:

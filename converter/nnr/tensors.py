@@ -157,8 +157,9 @@ class TensorDecoder:
             values = self._plain(ref_id, shape)
         else:
             (rows, columns), rank = factoring.matrix_shape, factoring.rank
+            _check_count(ref_id, rows * columns, shape)
             g, h = map(self._plain, factor_ids(ref_id), ((rows, rank), (rank, columns)))
-            values = _shaped(ref_id, factoring.tensor(g, h), shape)
+            values = factoring.tensor(g, h).reshape(shape)
         if floats not in (None, values.dtype.kind == "f"):
             raise damaged(f"the data unit of tensor {ref_id} has the wrong type")
         return values
@@ -166,7 +167,9 @@ class TensorDecoder:
     def _plain(self, ref_id: str, shape: tuple[int, ...]) -> Array:
         if (unit := self._data.get((ref_id,))) is None:
             raise damaged(f"no data unit gives tensor {ref_id}")
-        return _shaped(ref_id, payloads.decode_unit(unit, self._parameters, shape), shape)
+        values = payloads.decode_unit(unit, self._parameters, shape)
+        _check_count(ref_id, values.size, shape)
+        return values.reshape(shape)
 
 
 def own_units(units: Sequence[Unit], kind: UnitType) -> list[Opaque]:
@@ -178,7 +181,6 @@ def joined_values(tensors: Mapping[str, bytes]) -> bytes:
     return b"".join(tensors[ref_id] for ref_id in sorted(tensors))
 
 
-def _shaped(ref_id: str, values: Array, shape: tuple[int, ...]) -> Array:
-    if values.size != math.prod(shape) or min(shape, default=0) < 0:
-        raise damaged(f"tensor {ref_id} has {values.size} values for the shape {list(shape)}")
-    return values.reshape(shape)
+def _check_count(ref_id: str, count: int, shape: tuple[int, ...]) -> None:
+    if count != math.prod(shape) or min(shape, default=0) < 0:
+        raise damaged(f"tensor {ref_id} has {count} values for the shape {list(shape)}")

@@ -17,7 +17,7 @@ def workspace_bytes(unary_length: int) -> int:
 
 
 def decode_payload(
-    payload: bytes, count: int, unary_length: int, lead_bits: int
+    payload: bytes, count: int, unary_length: int, lead_bits: int, state: int = 0
 ) -> tuple[Array, int]:
     """Return `count` int32 values, and the bypass bins before them; the last is dq_flag."""
     if count <= _MAX_VALUES_PER_BYTE * len(payload):
@@ -34,7 +34,7 @@ def decode_payload(
             "workspace_bytes": workspace_bytes(unary_length),
         }
         job = ffi.new("tflpack_job *", fields)
-        if lib.tflpack_cabac_payload(job, unary_length, 0, lead_bits, lead) == lib.TFLPACK_OK:
+        if lib.tflpack_cabac_payload(job, unary_length, state, lead_bits, lead) == lib.TFLPACK_OK:
             return values, int(lead[0])
     raise TflpackError(
         f"its {len(payload)} bytes are not a DeepCABAC payload of {count} values. "

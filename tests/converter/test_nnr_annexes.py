@@ -136,6 +136,14 @@ def test_quantized_onnx_passes_the_checker_and_runs(onnx, options):
     assert_close(run_onnx(onnx, decode_nnr(result.data).data), run_onnx(onnx, file))
 
 
+def test_onnx_takes_factors(onnx):
+    result = encode_nnr(onnx_model(onnx, {}).SerializeToString(), low_rank=0.9, reshape_mode=4)
+    file = decode_nnr(result.data).data
+    run_onnx(onnx, file)
+    weights = onnx.numpy_helper.to_array(onnx.load_model_from_string(file).graph.initializer[0])
+    assert np.linalg.matrix_rank(weights.reshape(8, -1)) == result.changed[0].rank == 5
+
+
 def test_units_inside_onnx_are_as_annex_b_says(onnx):
     file = encode_nnr(onnx_model(onnx).SerializeToString(), qp=-32, embed=True).data
     tensor = onnx.load_model_from_string(file).graph.initializer[0]
@@ -179,6 +187,7 @@ def test_nnef_comes_back_as_the_very_files(nnef, tmp_path, options):
 @pytest.mark.parametrize("options", LOSSY)
 def test_quantized_nnef_loads_and_runs(nnef, tmp_path, options, embed):
     folder = nnef_folder(nnef, tmp_path / "in", {})
+    (folder / "graph.quant").unlink()
     result = encode_nnr(folder / "graph.nnef", tmp_path / "coded", embed=embed, **options)
     assert [each.ref_id for each in result.changed] == ["layers/filter", "layers/dense"]
     decode_nnr(tmp_path / "coded", tmp_path / "out")

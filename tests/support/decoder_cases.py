@@ -14,8 +14,10 @@ from support.graphs import constant
 from support.layers import bell, few_values
 from tflpack.converter import codecs
 from tflpack.converter.codecs.weights import Weights
+from tflpack.converter.lossy.quantizers import onto_grid
 from tflpack.schema.encoding import channels_of
 from tflpack.schema.errors import TflpackError
+from tflpack.schema.nnr.quantizer import Quantizer
 from tflpack.schema.source import graph_of, load
 from tflpack.schema.spec import Method
 
@@ -79,6 +81,10 @@ SYNTHETIC = {
     "float32": lambda rng: constant(rng.standard_normal((16, 48), np.float32)),
     "binned int16": lambda rng: constant(few_values(rng, np.int16, (30, 30), 20)),
     "binned float32": lambda rng: constant(few_values(rng, np.float32, (30, 30), 9)),
+    "uniform float32": lambda rng: constant(onto_grid(rng.normal(0, 1, (20, 30)), Quantizer(-25))),
+    "dependent float32": lambda rng: constant(
+        onto_grid(rng.normal(0, 1, (21, 30)), Quantizer(-300, 7, dependent=True))[1:]
+    ),
     "bool": lambda rng: constant(rng.random(700) < 0.2),
 }
 
