@@ -59,7 +59,7 @@ def test_direct_layers_compute_what_tflm_does(codec):
     assert write_model(expand(read_model(data)).model) == write_model(plain)
     expected = oracles.tflm_outputs(write_model(plain), steps)
     np.testing.assert_equal(emulated(data, steps), expected)
-    assert sum(np.unique(output).size > 5 for output in expected[0]) > 25  # Not saturated.
+    assert sum(np.unique(output).size > 5 for output in expected[0]) > 40  # Not saturated.
 
 
 @pytest.mark.parametrize("lead", [(5,), (1, 2, 3)])

@@ -59,6 +59,9 @@ def random_layer(seed):
     )
     if seed % 12 == 2:
         weights[0] = 7  # A group too long for one byte.
+    gain = rng.choice([1, 1, 1, 10, 1e5])
+    if seed % 12 == 7:  # Sums so small that a factor above 1 does not saturate them all.
+        weights, gain = np.eye(*shape, dtype=np.int8), 12
     lead, options = (rng.choice([1, 1, 3, 6]),), {}
     if seed // 2 % 2:
         lead = rng.integers(1, 3), *rng.integers(1, 5, 2)
@@ -70,7 +73,7 @@ def random_layer(seed):
         tuple(map(int, lead)),
         per_channel=rng.random() < 0.6,
         bias=rng.random() < 0.8,
-        gain=rng.choice([1, 1, 20, 1e5]),
+        gain=gain,
         fused_activation_function=int(rng.integers(4)),
         **options,
     )
@@ -103,6 +106,7 @@ class Job:
     stream: bytes
     ancillary: bytes
     expected: Tensor  # From the emulator's kernel for the ordinary layer.
+    label: str = ""
     codec = DIRECT_LAYER
     workspace_bytes = 0
 
@@ -151,7 +155,8 @@ def real_jobs():
         for codec, step in zip(cer.CODECS, (16, 4), strict=True):
             data = pruned(found.inputs[1].values(), 0.15, step).tobytes()
             inputs = [found.inputs[0], replace(found.inputs[1], data=data), found.inputs[2]]
-            yield job_of(replace(found, inputs=inputs), codec)
+            job = job_of(replace(found, inputs=inputs), codec)
+            yield replace(job, label=f"{name} {shape[0]}x{shape[-1]}, {codec}, step {step}")
 
 
 def side_by_side(layers):
