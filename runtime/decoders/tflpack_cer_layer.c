@@ -30,8 +30,8 @@ TFLPACK_IN_LINE int32_t high_product(int32_t a, int32_t b) {
 }
 
 /* Turns one row's sums into outputs, which lie `rows` apart. */
-TFLPACK_OUT_OF_LINE void requantize(const tflpack_cer_layer *layer, size_t row, const uint32_t *sums,
-                                    const uint32_t *end, int8_t *output) {
+TFLPACK_OUT_OF_LINE void requantize(const tflpack_cer_layer *layer, size_t row,
+                                    const uint32_t *sums, const uint32_t *end, int8_t *output) {
   const size_t at = layer->per_row ? row : 0, rows = layer->rows;
   const int32_t multiplier = layer->multipliers[at], shift = layer->shifts[at];
   const int32_t lowest = layer->lowest, highest = layer->highest, zero = layer->output_zero_point;

@@ -11,10 +11,9 @@ typedef struct {
 tflpack_status tflpack_cer_layer_decode(const tflpack_job *job) {
   const layer_record *const record = (const layer_record *)job->ancillary;
   if (job->ancillary_bytes < sizeof *record || record->rows == 0) return TFLPACK_BAD_HEADER;
-  const size_t rows = record->rows, pixels = (size_t)record->height * record->width;
-  if (job->ancillary_bytes < sizeof *record + 9 * rows + record->images * pixels * record->columns) {
-    return TFLPACK_BAD_TENSOR;
-  }
+  const size_t rows = record->rows;
+  const size_t inputs = (size_t)record->images * record->height * record->width * record->columns;
+  if (job->ancillary_bytes < sizeof *record + 9 * rows + inputs) return TFLPACK_BAD_TENSOR;
   tflpack_cer_layer layer;
   layer.stream = job->stream;
   layer.stream_bytes = (uint32_t)job->stream_bytes;

@@ -42,7 +42,8 @@ TfLiteStatus ReadShapes(TfLiteContext *context, const uint8_t *options, const Tf
     layer->height = static_cast<uint32_t>(input.dims->data[1]);
     layer->width = static_cast<uint32_t>(input.dims->data[2]);
   }
-  layer->columns = static_cast<uint32_t>(input.bytes / layer->images / layer->height / layer->width);
+  layer->columns =
+      static_cast<uint32_t>(input.bytes / layer->images / layer->height / layer->width);
   const size_t down = (layer->height - 1) / layer->stride_down + 1;
   const size_t across = (layer->width - 1) / layer->stride_across + 1;
   TF_LITE_ENSURE(context, output.bytes == layer->images * down * across * layer->rows);
