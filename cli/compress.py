@@ -1,5 +1,6 @@
 """`tflpack compress`."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -11,7 +12,7 @@ from .output import print_json, print_line, print_table, print_warnings, shorten
 from .progress import shown_progress
 
 if TYPE_CHECKING:
-    from ..converter.report import CompressResult
+    from ..converter.report import CompressedTensor, CompressResult
 
 
 def compress(
@@ -41,6 +42,24 @@ def compress(
     qp_density: nnr.QpDensityOption = None,
     dependent: nnr.DependentFlag = False,
     relative: nnr.RelativeFlag = False,
+    sparsity: Annotated[
+        float | None, Option(metavar="SHARE", help="Prune this share of every layer's weights.")
+    ] = None,
+    low_rank: Annotated[
+        float | None,
+        Option(
+            metavar="SHARE",
+            help="Factor layers in two, keeping this share of their outputs' variance.",
+        ),
+    ] = None,
+    performance_map: Annotated[
+        bool | None,
+        Option(
+            "--performance-map/--no-performance-map",
+            help="Store the accuracy at several pruning thresholds. On with --sparsity and labels.",
+            show_default=False,
+        ),
+    ] = None,
     lossless: Annotated[
         bool, Option("--lossless", help="Fail rather than change a value to meet a budget.")
     ] = False,
@@ -99,6 +118,9 @@ def compress(
             qp_density=qp_density,
             dependent=dependent,
             relative=relative,
+            sparsity=sparsity,
+            low_rank=low_rank,
+            performance_map=performance_map,
             data=data,
             lossless=lossless,
             max_flash=max_flash,
@@ -120,7 +142,7 @@ def _print_tensors(result: "CompressResult") -> None:
         (
             tensor_id(t.subgraph, t.tensor),
             shorten(t.name),
-            t.codec + ", binned" * t.binned + f", {t.pieces} pieces" * (t.pieces > 1),
+            ", ".join([t.codec, *_treatments(t)]),
             t.original_bytes,
             t.stored_bytes,
         )
@@ -129,6 +151,17 @@ def _print_tensors(result: "CompressResult") -> None:
     if rows:
         print_table(("tensor", "name", "codec", ">before", ">after"), rows)
         print_line("")
+
+
+def _treatments(tensor: "CompressedTensor") -> Iterator[str]:
+    if tensor.rank:
+        yield f"rank {tensor.rank}"
+    if tensor.sparsity:
+        yield f"{tensor.sparsity:.0%} pruned"
+    if tensor.binned and not (tensor.rank or tensor.sparsity):
+        yield "binned"
+    if tensor.pieces > 1:
+        yield f"{tensor.pieces} pieces"
 
 
 def _print_summary(result: "CompressResult", output: Path) -> None:

@@ -8,6 +8,7 @@ from .output import print_json, print_line, print_table, print_warnings, shorten
 
 if TYPE_CHECKING:
     from ..converter.inspection import InspectedTensor
+    from ..schema.nnr.units import SparsityPoint
 
 
 def inspect(model: ModelArgument, json: JsonFlag = False) -> None:
@@ -24,6 +25,12 @@ def inspect(model: ModelArgument, json: JsonFlag = False) -> None:
     print_line(", ".join(f"{name} x{count}" for name, count in result.operators.items()))
     if result.record:
         print_line(f"NNR metadata: {result.record}")
+    if result.record and result.record.performance_map:
+        print_line("")
+        print_table(
+            (">zero below", ">non-zero", ">accuracy", "by class, in %"),
+            map(_map_row, result.record.performance_map),
+        )
     print_line("")
     print_table(
         ("category", ">bytes", ">share"),
@@ -37,6 +44,12 @@ def inspect(model: ModelArgument, json: JsonFlag = False) -> None:
         ("tensor", "name", "type", "shape", ">distinct", ">entropy", "codec", ">bytes", "best"),
         map(_row, result.tensors),
     )
+
+
+def _map_row(point: "SparsityPoint") -> tuple[str, ...]:
+    classes = ("  -" if each is None else f"{100 * each:3.0f}" for each in point.class_accuracies)
+    shares = f"{point.non_zero_ratio:.1%}", f"{point.accuracy:.1%}"
+    return f"{point.threshold:.3g}", *shares, " ".join(classes)
 
 
 def _row(tensor: "InspectedTensor") -> tuple[object, ...]:

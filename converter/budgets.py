@@ -49,6 +49,11 @@ class Budgets:
             None if accuracy_drop_points is None else accuracy_drop_points / 100,
         )
 
+    @property
+    def only_time(self) -> bool:
+        """Whether time is the one reason that they could give to change values."""
+        return self.latency_ms is not None and self.flash_bytes is self.accuracy_drop is None
+
     def missed(self, figures: Figures) -> list[str]:
         return list(self._missed(figures))
 

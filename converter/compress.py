@@ -21,7 +21,7 @@ from .keras.conversion import load_converted, needs_conversion
 from .lossy.search import Candidate, Progress
 from .options import Options, default_container
 from .report import CompressResult, checked_result, list_tensors, runtime_of
-from .strategy import Changes, best_candidate
+from .strategy import Changes, best_candidate, map_data
 from .unpacking import Unpacked, unpack
 
 _POOR_AGREEMENT = 0.8
@@ -49,6 +49,9 @@ def compress(
     qp_density: int | None = None,
     dependent: bool = False,
     relative: bool = False,
+    sparsity: float | None = None,
+    low_rank: float | None = None,
+    performance_map: bool | None = None,
     data: FilePath | None = None,
     lossless: bool = False,
     max_flash: ByteSize | None = None,
@@ -59,9 +62,10 @@ def compress(
 ) -> CompressResult:
     """Compress a model's constants, and write the result if `output` is given.
 
-    The arguments are those of `tflpack compress`. Values change only for `bits`, `qp`, a spec's
-    binning, `max_accuracy_drop`, or a `max_flash` that no lossless file meets. `progress` is
-    called with a stage's name, its steps done and its steps in all.
+    The arguments are those of `tflpack compress`. Values change only for `bits`, `qp`,
+    `sparsity`, `low_rank`, a spec's binning, `max_accuracy_drop`, or a `max_flash` or
+    `max_latency_ms` that no lossless file meets. `progress` is called with a stage's name, its
+    steps done and its steps in all.
 
     A path to a Keras file or a SavedModel is first converted to int8 with `data`.
 
@@ -96,6 +100,9 @@ def compress(
         data,
         forbidden=lossless,
         quantizer=quantizer,
+        sparsity=sparsity,
+        low_rank=low_rank,
+        performance_map=performance_map,
         converted=needs_conversion(model),
     )
     loaded = load_converted(model, data)
@@ -115,6 +122,7 @@ def _compress(
     before = options.device.figures(graph, len(loaded.data))
     source = unpack(graph)
     inherited = (*source.warnings, *_refusal(source.model))
+    options = replace(options, map_data=map_data(source.model, options, changes))
     candidate = best_candidate(source.model, options, changes, before, progress)
     result = checked_result(candidate, options, before)
     written = candidate.solution.packed.graph
@@ -147,7 +155,7 @@ def _backend_faults(graph: Model, device: Device) -> list[str]:
 
 def _will_do(source: Unpacked, options: Options) -> bool:
     """Whether the input, as it stands, is sound and meets every option."""
-    if options.spec is not None or source.misread:
+    if options.spec is not None or options.map_data is not None or source.misread:
         return False
     obstacles = options.obstacles(source.model)
     return source.container is None or (
@@ -160,7 +168,7 @@ def _will_do(source: Unpacked, options: Options) -> bool:
 
 def _copy_of_input(result: CompressResult, loaded: LoadedModel, source: Unpacked) -> CompressResult:
     names = {tensor: tensor.name for _, _, tensor in source.model.tensors()}
-    tensors = list_tensors(source.model, names, source.storage, set())
+    tensors = list_tensors(source.model, names, source.storage, {})
     return replace(
         result,
         output_bytes=result.input_bytes,
@@ -174,11 +182,15 @@ def _copy_of_input(result: CompressResult, loaded: LoadedModel, source: Unpacked
 
 
 def _advice(result: CompressResult, options: Options, changes: Changes) -> str:
+    too_slow = Budgets(latency_ms=options.budgets.latency_ms).missed(result.after)
+    if too_slow and (changes.data is None or changes.forbidden):
+        return "Raise that budget, or let it factor layers: give --data and no --lossless."
     if replace(options.budgets, flash_bytes=None).missed(result.after):
         return "Activations and layers need that much, however they are stored; raise that budget."
-    if changes.forbidden or options.spec or changes.bits or changes.quantizer:
+    if changes.forbidden or options.spec or changes.are_named:
         return (
-            "Raise the budget, or leave out --lossless, --bits, --qp and --spec to let it search."
+            "Raise the budget, or leave out --lossless, --bits, --qp, --sparsity, --low-rank and "
+            "--spec to let it search."
         )
     if options.runtime is None and options.container == "decode":
         return "Raise the budget, or try --runtime tflpack, whose codecs go below a bit a weight."
@@ -194,13 +206,14 @@ def _remarks(
             "than the input. Without a spec or other options it never is."
         )
     ram_bound = ram.REASON in candidate.solution.packed.layout.left_alone.values()
-    if (options.codec or not result.lossless) and result.container is None:
+    binned = any(binning.rounds for binning in candidate.fitted.binnings.values())
+    if (options.codec or binned) and result.container is None:
         cause = "add --smallest to spend RAM on it" if ram_bound else "`tflpack inspect` says why"
         yield f"no tensor was worth compressing; {cause}."
     if changes.converted:
         yield "it was converted to int8 first. Every figure compares with that int8 model."
     if result.lossless:
-        if changes.data is not None and not changes.converted:
+        if changes.data is not None and not changes.converted and options.map_data is None:
             yield "no value had to change, so the data was not needed."
     elif result.accuracy is None:
         need = "Give --data to fit and check it" if changes.data is None else "Give more samples"

@@ -7,7 +7,7 @@ from ..runtime.arena import ArenaPlan
 from ..schema.encoding import Encoded
 from ..schema.errors import TflpackError
 from ..schema.files import FilePath
-from ..schema.graph import Model, Operator, Tensor
+from ..schema.graph import Model, Operator, Subgraph, Tensor
 from ..targets.costs.latency import decode_ms, direct_ms, latency_ms
 from ..targets.profiles import DEFAULT_TARGET, Target, find_target, plan_for
 from ..targets.sizes import ByteSize, parse_sizes
@@ -37,6 +37,10 @@ class Device:
         if (plan := self.plan(graph)) is None:
             return Figures(flash_bytes, None, None)
         return Figures(flash_bytes, plan.required_bytes, latency_ms(graph, self.target))
+
+    def compute_ms(self, operators: Sequence[Operator]) -> float:
+        """Return the time of some plain operators."""
+        return latency_ms(Model([Subgraph([], list(operators), [], [])]), self.target)
 
     def decode_ms(self, tensor: Tensor, encoded: Encoded) -> float:
         return decode_ms(tensor, encoded, self.target)

@@ -40,14 +40,20 @@ class Solution:
     labels: dict[Tensor, str]
 
 
-def solve(model: Model, options: Options, before: Figures, binned: bool = False) -> Solution:
+def solve(
+    model: Model,
+    options: Options,
+    before: Figures,
+    binned: bool = False,
+    heirs: Mapping[Tensor, Tensor] | None = None,
+) -> Solution:
     """Slim `model` in place and store it. If the budgets cannot be met, return the nearest.
 
     `before` holds the figures of the user's input. `binned` says that values were changed for this.
     """
     names = {tensor: tensor.name for _, _, tensor in model.tensors()}
     labels = label_tensors(model)
-    selection = select(model, options)
+    selection = select(model, options, heirs)
     slim(model, options.keep_names)
     encoder = Encoder(options.allows_zero_stride)
     packer = Packer(model, options.container, options.device, encoder, labels)

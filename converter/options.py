@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from ..schema.containers import CONTAINERS
 from ..schema.encoding import STOCK_CODECS
 from ..schema.errors import TflpackError, unknown_name
+from ..schema.files import FilePath
 from ..schema.graph import Model, Tensor
 from ..schema.spec import Spec
 from ..targets.obstacles import container_obstacle
@@ -29,6 +30,7 @@ class Options:
     smallest: bool = False
     device: Device = field(default_factory=Device.named)
     budgets: Budgets = field(default_factory=Budgets)
+    map_data: FilePath | None = None  # Labelled samples to measure a performance map on.
 
     def __post_init__(self) -> None:
         if self.container not in CONTAINERS:

@@ -9,13 +9,14 @@ from ..schema.graph import Model, Tensor
 from ..schema.indexed_metadata import drop_offline_plan
 from ..schema.nnr.record import with_record
 from ..schema.reader import read_model
-from ..schema.spec import UNCOMPRESSED, Entry, Method, Spec, format_spec
+from ..schema.spec import UNCOMPRESSED, Binning, Entry, Method, Spec, format_spec
 from ..schema.writer import same_content
 from . import file_cost
 from .budgets import Figures
 from .codecs import CODECS
 from .lossless import Solution
 from .lossy.calibration import Accuracy
+from .lossy.fitting import Binnings
 from .lossy.search import Candidate
 from .options import Options
 from .passes.slim import slim
@@ -32,6 +33,8 @@ class CompressedTensor:
     stored_bytes: int  # The stream, plus its share of the tables that it uses.
     pieces: int  # More than 1 if its layer was split to save RAM.
     binned: bool  # Its values were changed.
+    sparsity: float | None  # The share of them that was pruned.
+    rank: int | None  # If it is one of the two factors of a layer.
 
 
 @dataclass(frozen=True)
@@ -55,7 +58,8 @@ def checked_result(candidate: Candidate, options: Options, before: Figures) -> C
     solution, binnings = candidate.solution, candidate.fitted.binnings
     packed = solution.packed
     storage = _read_back(solution)
-    tensors = list_tensors(solution.model, solution.names, storage, set(binnings))
+    inherited = {heir: binnings[first] for heir, first in candidate.fitted.heirs.items()}
+    tensors = list_tensors(solution.model, solution.names, storage, binnings | inherited)
     return CompressResult(
         input_bytes=before.flash_bytes,
         output_bytes=len(packed.data),
@@ -75,21 +79,32 @@ def checked_result(candidate: Candidate, options: Options, before: Figures) -> C
                 options.container,
                 packed.layout.offline_plan,
                 needs_data=bool(binnings) and candidate.fitted.divergence is not None,
+                performance_map=options.map_data is not None,
             )
         ),
     )
 
 
 def list_tensors(
-    model: Model, names: dict[Tensor, str], storage: dict[Tensor, Storage], binned: set[Tensor]
+    model: Model, names: dict[Tensor, str], storage: dict[Tensor, Storage], binned: Binnings
 ) -> tuple[CompressedTensor, ...]:
     return tuple(
         CompressedTensor(
-            subgraph, index, names[t], s.codec, t.dense_bytes, s.stored_bytes, s.pieces, t in binned
+            subgraph,
+            index,
+            names[t],
+            s.codec,
+            t.dense_bytes,
+            s.stored_bytes,
+            s.pieces,
+            t in binned,
+            change.sparsity,
+            change.rank,
         )
         for subgraph, index, t in model.tensors()
         if t in storage or t in binned
         for s in [storage.get(t) or Storage(UNCOMPRESSED, t.dense_bytes, 1)]
+        for change in [binned.get(t, Binning())]
     )
 
 
@@ -123,7 +138,7 @@ def _entries(candidate: Candidate) -> Iterator[Entry]:
     for subgraph, index, tensor in candidate.solution.model.tensors():
         method = packed.layout.plan.get(tensor)
         binning, split = candidate.fitted.binnings.get(tensor), packed.layout.pieces.get(tensor, 1)
-        if method or binning or split > 1:
+        if method or binning or split > 1 or tensor in candidate.fitted.heirs:
             method = (
                 _spelt_out(method, packed.encodings[tensor]) if method else Method(UNCOMPRESSED)
             )

@@ -1,7 +1,7 @@
 """Which tensors a spec or a name pattern speaks of."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
 
 from ..runtime.decoders import ELEMENT_TYPES
@@ -25,14 +25,24 @@ class Selection:
     warnings: list[str] = field(default_factory=list)
 
 
-def select(model: Model, options: Options) -> Selection:
-    """Apply the spec, the patterns and the rules on what may be compressed. Needs the names."""
+def select(
+    model: Model, options: Options, heirs: Mapping[Tensor, Tensor] | None = None
+) -> Selection:
+    """Apply the spec, the patterns and the rules on what may be compressed. Needs the names.
+
+    `heirs` maps new tensors to those whose choices they follow, unless the spec names them.
+    """
     selection = Selection()
     obstacles = options.obstacles(model)
     wanted = _select_by_patterns(model, options.only, options.exclude)
+    entries = {}
     if options.spec is not None:
         entries = _select_by_spec(model, options.spec, obstacles, selection.warnings)
-        selection.entries = {tensor: entry for tensor, entry in entries.items() if tensor in wanted}
+    for heir, parent in (heirs or {}).items():
+        wanted.add(heir)  # A layer that is left out is never changed.
+        if parent in entries and (heir not in entries or entries[heir].pattern is not None):
+            entries[heir] = replace(entries[parent], split=1)
+    selection.entries = {tensor: entry for tensor, entry in entries.items() if tensor in wanted}
     unlisted = Method(AUTOMATIC if options.spec is None else UNCOMPRESSED)
     for subgraph, index, tensor in model.tensors():
         method = selection.entries[tensor].method if tensor in selection.entries else unlisted

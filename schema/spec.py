@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import yaml
@@ -42,8 +42,11 @@ _SETTINGS: dict[str, dict[str, range | None]] = {
     },
 }
 _ALIASES = {"pruning": "prune"}
+_FOR_BITS = ("bits", "per_channel")
+_FOR_STEPS = ("step", "single_scale", "fractional_bits")
+_FOR_QP = ("qp", "qp_density", "dependent", "relative")
 _SELECTORS = ("tensor", "name", "pattern")
-_SWITCHES = ("offline_plan", "needs_data")
+_SWITCHES = ("offline_plan", "needs_data", "performance_map")
 
 
 @dataclass(frozen=True)
@@ -54,7 +57,10 @@ class Method:
 
 @dataclass(frozen=True)
 class Binning:
-    """A change of values: k-means with 2**bits levels, uniform steps, or an NNR quantizer."""
+    """A change of values: k-means with 2**bits levels, uniform steps, or an NNR quantizer.
+
+    The layer may first be factored. Its weights may be pruned, with `bits` or with none of these.
+    """
 
     bits: int | None = None
     per_channel: bool = False  # Each channel gets its own levels.
@@ -62,6 +68,13 @@ class Binning:
     single_scale: bool = False  # One scale replaces those of the channels.
     fractional_bits: bool = False  # Levels are priced for rans or cabac, not for Huffman.
     quantizer: Quantizer | None = None
+    sparsity: float | None = None  # The share of the weights that become zero.
+    rank: int | None = None  # The channels between the two layers that take its place.
+
+    @property
+    def rounds(self) -> bool:
+        """Whether it does more than factor."""
+        return self != Binning(rank=self.rank)
 
 
 @dataclass(frozen=True)
@@ -84,6 +97,7 @@ class Spec:
     container: str | None = None
     offline_plan: bool = False
     needs_data: bool = False  # Its binning was fitted on data, and would be worse without.
+    performance_map: bool = False
     source: str = "spec"
 
 
@@ -120,9 +134,11 @@ def format_spec(spec: Spec) -> str:
 
 
 def _binning_fields(binning: Binning) -> dict[str, Any]:
-    if (q := binning.quantizer) is None:
-        return {key: value for key, value in asdict(binning).items() if value}
-    return {"qp": q.qp, "qp_density": q.density, "dependent": q.dependent, "relative": q.relative}
+    fields = {key: value for key, value in asdict(binning).items() if value and key != "quantizer"}
+    if q := binning.quantizer:
+        fields |= {"qp": q.qp, "qp_density": q.density}
+        fields |= {"dependent": q.dependent, "relative": q.relative}
+    return fields
 
 
 def _plain(method: Method) -> dict[str, Any]:
@@ -151,18 +167,28 @@ def _entry(node: YamlNode) -> Entry:
 
 
 def _binning(node: YamlNode) -> Binning:
-    for_bits, for_steps = ("bits", "per_channel"), ("step", "single_scale", "fractional_bits")
-    for_qp = ("qp", "qp_density", "dependent", "relative")
-    keys = node.mapping(for_bits + for_steps + for_qp, what="binning setting")
-    allowed = for_bits if "bits" in keys else for_qp if "qp" in keys else for_steps
+    keys = node.mapping(
+        (*_FOR_BITS, *_FOR_STEPS, *_FOR_QP, "sparsity", "rank"), what="binning setting"
+    )
+    rank = keys.pop("rank").integer(range(1, 2**31)) if "rank" in keys else None
+    sparsity = keys.pop("sparsity").share() if "sparsity" in keys else None
+    levels = _levels(node, keys) if keys or not (rank or sparsity) else Binning()
+    if sparsity and (levels.step or levels.quantizer):
+        raise node.error("sparsity goes with bits, or alone. Remove step or qp.")
+    return replace(levels, sparsity=sparsity, rank=rank)
+
+
+def _levels(node: YamlNode, keys: Mapping[str, YamlNode]) -> Binning:
+    allowed = _FOR_BITS if "bits" in keys else _FOR_QP if "qp" in keys else _FOR_STEPS
     if allowed[0] not in keys or not keys.keys() <= set(allowed):
         raise node.error(
             "give either bits (with per_channel if wanted), or step (with single_scale and "
             "fractional_bits if wanted), or qp (with qp_density, dependent and relative if wanted)."
+            " Sparsity and rank may also stand alone."
         )
     if "qp" in keys:
         density = keys["qp_density"].integer(DENSITIES) if "qp_density" in keys else DEFAULT_DENSITY
-        switches = {key: keys[key].boolean() for key in for_qp[2:] if key in keys}
+        switches = {key: keys[key].boolean() for key in _FOR_QP[2:] if key in keys}
         qp = keys["qp"].integer(qp_range(density))
         return Binning(quantizer=Quantizer(qp, density, **switches))
     return Binning(

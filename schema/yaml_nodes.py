@@ -65,6 +65,11 @@ class YamlNode:
             raise self.error(f"expected a number above 0, not {text[:20]!r}.")
         return float(text)
 
+    def share(self) -> float:
+        if (number := self.positive()) >= 1:
+            raise self.error(f"expected a share below 1, such as 0.5, not {number:g}.")
+        return number
+
     def boolean(self) -> bool:
         return self.choice("value", ("true", "false", "yes", "no")) in ("true", "yes")
 

@@ -16,6 +16,7 @@ from .objective import Objective
 from .quantizers import onto_grid
 from .rates import bits_per_level
 from .rounding import choose_levels, typical_curvature
+from .sparsity import prune
 
 # The squared error, in squared steps, that saving one bit is worth. A fine uniform quantizer
 # trades at ln(2) / 6 when its step changes; on calibration data a little less did better.
@@ -53,7 +54,9 @@ def bin_layer(layer: Layer, objective: Objective, binning: Binning, quick: bool 
     """`quick` skips the last few percent of gain, which is enough to compare choices."""
     sweeps = 0 if quick else _REFINING_SWEEPS
     scales = layer.row_scales()
-    if binning.quantizer:
+    if binning.sparsity:
+        stored = prune(layer, objective, binning, sweeps)
+    elif binning.quantizer:
         stored = _quantize(layer, objective, binning.quantizer, sweeps)
     elif binning.step is None:
         stored = _cluster(layer, objective, binning, sweeps)

@@ -1,4 +1,4 @@
-"""The predicted trade between bytes, divergence and decoding time, found by GLCH.
+"""The predicted trade between bytes, divergence and time, found by GLCH.
 
 A prediction adds up the layers' rungs, so it costs next to nothing. The search builds real
 models only at the few points that the predictions single out.
@@ -17,6 +17,7 @@ from .ladder import Rung
 _MAX_KNOBS_UNCONSTRAINED = 16  # Its list of open nodes grows with the square of the knobs.
 _PRICES_OF_TIME = 6
 _PRICES_OF_DIVERGENCE = 48
+_TIME_ALONE = 1e12  # Bytes for a millisecond, where bytes only break ties.
 
 
 @dataclass(frozen=True)
@@ -24,20 +25,26 @@ class Prediction:
     rungs: tuple[Rung, ...]
     size: int
     divergence: float
-    decode_ms: float
+    extra_ms: float  # Over the plain model: decoding, less what factored layers save.
 
 
 def predict(ladders: Sequence[Sequence[Rung]], timed: bool) -> list[Prediction]:
     """Return candidates from the smallest to the lossless one, and if `timed`, quicker ones."""
-    knobs = _Knobs(ladders, 0)
-    constrained = len(ladders) > _MAX_KNOBS_UNCONSTRAINED
-    visited = glch.trace_hull(knobs.levels, knobs.point, constrained)
-    found = [knobs.prediction(node) for node in _undominated(visited)]
-    if timed and (slowest := max(each.decode_ms for each in found)) > 0:
-        natural_price = (found[-1].size - found[0].size + 1) / slowest
+    found = _hull(_Knobs(ladders, 0))
+    quickest = sum(min(ms for rung in each for _, ms in rung.stores) for each in ladders)
+    if timed and (span := max(0, *(each.extra_ms for each in found)) - quickest) > 0:
+        natural_price = (found[-1].size - found[0].size + 1) / span
         for price in natural_price * np.geomspace(0.03, 10, _PRICES_OF_TIME):
             found += _slice(_Knobs(ladders, price))
+        if quickest < 0:
+            found += _hull(_Knobs(ladders, _TIME_ALONE))
     return found
+
+
+def _hull(knobs: "_Knobs") -> list[Prediction]:
+    constrained = len(knobs.levels) > _MAX_KNOBS_UNCONSTRAINED
+    visited = glch.trace_hull(knobs.levels, knobs.point, constrained)
+    return [knobs.prediction(node) for node in _undominated(visited)]
 
 
 def _undominated(points: dict[glch.Node, glch.Point]) -> list[glch.Node]:

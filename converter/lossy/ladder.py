@@ -9,6 +9,7 @@ of choice, and the other choices are read off that.
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import filterfalse, product
 
 import numpy as np
 
@@ -20,11 +21,13 @@ from ...schema.tensor_types import Array, TensorType
 from .. import file_cost
 from ..encoder import Encoder
 from ..options import Options
-from .binning import Binned, bin_layer
+from .binning import Binned
 from .calibration import Cut
-from .fitting import Fitter, replaced
+from .fitting import Changer, Fitter
 from .layers import Layer
+from .low_rank import OPERATOR_BYTES, Factored
 from .objective import Objective
+from .structure import Usual, structural_families
 
 # Steps, as multiples of the weights' RMS: from about one bit a weight to six.
 _STEP_RATIOS = np.geomspace(2.6, 0.07, 22)
@@ -32,15 +35,25 @@ _PROBES = (0.1, 0.4)  # Where along a list of choices the network is run.
 _FULL_LADDER_WORK = 1e9  # Beyond this, in weights times columns, a ladder has fewer rungs.
 _SCALE_BYTES = 4
 
+# For each codec: file bytes, and milliseconds more than the plain layer takes.
+_Stores = tuple[tuple[int, float], ...]
+
 
 @dataclass(frozen=True)
 class Rung:
     binning: Binning | None  # None leaves the layer as it is.
     divergence: float
-    stores: tuple[tuple[int, float], ...]  # File bytes and decoding milliseconds, for each codec.
+    stores: _Stores
 
     def store(self, bytes_per_ms: float) -> tuple[int, float]:
         return min(self.stores, key=lambda each: each[0] + bytes_per_ms * each[1])
+
+
+@dataclass(frozen=True)
+class _Trial:
+    binning: Binning
+    binned: Binned
+    stores: _Stores
 
 
 def build_ladders(
@@ -51,23 +64,45 @@ def build_ladders(
     thinning = int(np.clip(np.ceil(work / _FULL_LADDER_WORK), 1, 3))
     ladders = []
     for layer in layers:
-        objective = fitter.objective(layer, cut)
+        changer = fitter.changer(layer, cut)
         rungs = [Rung(None, 0.0, _stores(layer.weights, options))]
-        for family in _families(layer, options, thinning):
-            results = list(_try_all(layer, objective, family))
-            errors = np.array([binned.output_error for _, binned in results])
+        for trials in _contenders(changer, rungs[0].stores, options, thinning):
+            errors = np.array([trial.binned.output_error for trial in trials])
             if fitter.calibration and cut and fitter.is_in_main_graph(layer):
-                losses = _measured(fitter, cut, [binned for _, binned in results], errors)
+                losses = _measured(fitter, cut, layer, [trial.binned for trial in trials], errors)
             else:
-                losses = _guessed(objective, errors)
+                losses = _guessed(changer.objective, errors)
             rungs += [
-                Rung(binning, float(loss), _stores(binned.replacements[layer.weights], options))
-                for (binning, binned), loss in zip(results, losses, strict=True)
+                Rung(trial.binning, float(loss), trial.stores)
+                for trial, loss in zip(trials, losses, strict=True)
                 if np.isfinite(loss)
             ]
         ladders.append(rungs)
         advance()
     return ladders
+
+
+def _contenders(
+    changer: Changer, unchanged: _Stores, options: Options, thinning: int
+) -> Iterator[list[_Trial]]:
+    """Yield the binnings, then the pruned and factored forms that no binning beats outright."""
+    families = () if options.budgets.only_time else _families(changer.layer, options, thinning)
+    binnings = [list(_try_all(changer, family, options)) for family in families]
+    yield from binnings
+    rivals = [(0.0, *store) for store in unchanged]
+    rivals += [(t.binned.output_error, *s) for each in binnings for t in each for s in t.stores]
+    costs = np.array(rivals)
+
+    def is_beaten(trial: _Trial) -> bool:
+        own = [(trial.binned.output_error, *store) for store in trial.stores]
+        return all((costs <= each).all(axis=1).any() for each in own)
+
+    usual = [
+        [Usual(t.binning, t.binned.output_error, min(t.stores)[0]) for t in each]
+        for each in binnings
+    ]
+    for family in structural_families(changer, usual, options):
+        yield list(filterfalse(is_beaten, _try_all(changer, family[::thinning], options)))
 
 
 def _families(layer: Layer, options: Options, thinning: int) -> Iterator[list[Binning]]:
@@ -92,21 +127,26 @@ def _families(layer: Layer, options: Options, thinning: int) -> Iterator[list[Bi
         ]
 
 
-def _try_all(
-    layer: Layer, objective: Objective, family: list[Binning]
-) -> Iterator[tuple[Binning, Binned]]:
+def _try_all(changer: Changer, family: list[Binning], options: Options) -> Iterator[_Trial]:
     # The first step that is too fine ends the list.
     with suppress(TflpackError):
         for binning in family:
-            yield binning, bin_layer(layer, objective, binning, quick=True)
+            binned = changer.change(binning, quick=True)
+            if isinstance(binned, Factored):
+                stores = _factored_stores(changer.layer, binned, options)
+            else:
+                stores = _stores(binned.replacements[changer.layer.weights], options)
+            yield _Trial(binning, binned, stores)
 
 
-def _measured(fitter: Fitter, cut: Cut, results: list[Binned], errors: Array) -> Array:
+def _measured(
+    fitter: Fitter, cut: Cut, layer: Layer, results: list[Binned], errors: Array
+) -> Array:
     assert fitter.calibration is not None
     probes = {int(place * len(results)) for place in _PROBES if results}
     known = []
     for at in (at for at in probes if errors[at] > 0):
-        with replaced(results[at].replacements):
+        with fitter.applied(layer, results[at]):
             divergence = fitter.calibration.divergence(cut.compute(fitter.calibration.ends))
         known.append((np.log(errors[at]), np.log(max(divergence, 1e-9) / errors[at])))
     if not known:
@@ -120,7 +160,7 @@ def _guessed(objective: Objective, errors: Array) -> Array:
     return errors / (objective.output_error(np.zeros_like(objective.targets)) or 1)
 
 
-def _stores(weights: Tensor, options: Options) -> tuple[tuple[int, float], ...]:
+def _stores(weights: Tensor, options: Options) -> _Stores:
     scales = _SCALE_BYTES * weights.quantization.scale.size if weights.quantization else 0
     stores = [(file_cost.buffer_cost(weights.dense_bytes) + scales, 0.0)]
     encoder = Encoder(options.allows_zero_stride)
@@ -132,3 +172,15 @@ def _stores(weights: Tensor, options: Options) -> tuple[tuple[int, float], ...]:
             timed = options.budgets.latency_ms is not None
             stores.append((size, options.device.decode_ms(weights, encoded) if timed else 0.0))
     return tuple(stores)
+
+
+def _factored_stores(layer: Layer, factored: Factored, options: Options) -> _Stores:
+    """Both factors in every pair of codecs. The time is less that of the layer they replace."""
+    inner_bias = factored.operators[0].input(2)
+    size = OPERATOR_BYTES + (inner_bias.dense_bytes if inner_bias else 0)
+    time = 0.0
+    if options.budgets.latency_ms is not None:
+        compute_ms = options.device.compute_ms
+        time = compute_ms(factored.operators) - compute_ms([layer.operator])
+    pairs = product(*(_stores(factor, options) for factor in factored.factors))
+    return tuple((size + a[0] + b[0], time + a[1] + b[1]) for a, b in pairs)

@@ -1,19 +1,20 @@
 """The most accurate model within the budgets, or the smallest within an accuracy drop."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from ...schema.files import FilePath
 from ...schema.graph import Model
 from .. import ram
-from ..budgets import Figures
+from ..budgets import Budgets, Figures
 from ..lossless import Solution, solve
 from ..options import Options
 from ..selection import select
 from .fitting import Binnings, Fitted, Fitter
 from .frontier import Prediction, predict
-from .ladder import build_ladders
+from .ladder import Rung, build_ladders
 from .layers import Layer, find_layers
+from .performance_map import add_performance_map
 
 # Called with a stage's name, its steps done and its steps in all.
 Progress = Callable[[str, int, int], None]
@@ -35,8 +36,14 @@ class Candidate:
 
 
 def realise(fitter: Fitter, binnings: Binnings, options: Options, before: Figures) -> Candidate:
-    fitted = fitter.fit(binnings)
-    return Candidate(fitted, solve(fitted.model, options, before, bool(binnings)))
+    return stored(fitter.fit(binnings), options, before)
+
+
+def stored(fitted: Fitted, options: Options, before: Figures) -> Candidate:
+    if options.map_data is not None:
+        add_performance_map(fitted.model, options.map_data)
+    binned = any(binning.rounds for binning in fitted.binnings.values())
+    return Candidate(fitted, solve(fitted.model, options, before, binned, fitted.heirs))
 
 
 def binnable_layers(model: Model, options: Options) -> list[Layer]:
@@ -59,13 +66,15 @@ class Search:
         progress: Progress,
     ) -> None:
         # Each byte saved is accuracy gained, so only a budget holds the arena back.
-        self._options, self._before = replace(options, smallest=True), before
+        self._options = options if options.budgets.only_time else replace(options, smallest=True)
+        self._before = before
         self._progress = progress
         layers = binnable_layers(model, options)
         largest = set(sorted(layers, key=lambda layer: -layer.weights.dense_bytes)[:_MAX_LAYERS])
         self._layers = [layer for layer in layers if layer in largest]
         self.fitter = Fitter(model, self._layers, data)
         self._built: dict[Prediction, Candidate] = {}
+        self._ladders: list[list[Rung]] = []
         self._predictions: list[Prediction] = []
 
     def predictions(self) -> list[Prediction]:
@@ -80,20 +89,25 @@ class Search:
             self._options,
             lambda: self._progress(stage, next(done) + 1, total),
         )
-        timed = self._options.budgets.latency_ms is not None
-        self._predictions = predict(ladders, timed)
-        if self._options.budgets.arena_bytes is not None:
-            # Binning a layer that there is no RAM to decode would lose accuracy for nothing.
-            coarsest = self.build(self._predictions[0]).solution
-            reasons = coarsest.packed.layout.left_alone
-            twins = self.fitter.model.twins(coarsest.model)
-            stuck = [reasons.get(twins[layer.weights]) == ram.REASON for layer in self._layers]
-            if any(stuck):
-                ladders = [
-                    rungs[:1] if no else rungs for rungs, no in zip(ladders, stuck, strict=True)
-                ]
-                self._predictions = predict(ladders, timed)
+        budgets = self._options.budgets
+        if budgets.arena_bytes is not None and not budgets.only_time:
+            ladders = self._decodable(ladders)
+        self._use(ladders)
         return self._predictions
+
+    def _use(self, ladders: list[list[Rung]]) -> None:
+        self._ladders = ladders
+        self._predictions = predict(ladders, timed=self._options.budgets.latency_ms is not None)
+
+    def _decodable(self, ladders: list[list[Rung]]) -> list[list[Rung]]:
+        """Binning a layer that there is no RAM to decode would lose accuracy for nothing."""
+        coarsest = self.build(predict(_whole(ladders), timed=False)[0]).solution
+        reasons, twins = coarsest.packed.layout.left_alone, self.fitter.model.twins(coarsest.model)
+        return [
+            [rung for rung in rungs if not (stuck and rung.binning and rung.binning.rounds)]
+            for layer, rungs in zip(self._layers, ladders, strict=True)
+            for stuck in [reasons.get(twins[layer.weights]) == ram.REASON]
+        ]
 
     def build(self, prediction: Prediction) -> Candidate:
         if prediction not in self._built:
@@ -102,16 +116,22 @@ class Search:
             self._built[prediction] = realise(self.fitter, binnings, self._options, self._before)
         return self._built[prediction]
 
-    def most_accurate(self, lossless: Candidate, plain_ms: float) -> Candidate:
-        """Return the best that fits; if nothing does, the smallest. `plain_ms` has no decoding."""
-        budgets = self._options.budgets
-        assert budgets.flash_bytes is not None
-        pool = self.predictions()
-        if pool and budgets.latency_ms is not None:
-            spare = budgets.latency_ms - plain_ms
-            pool = [each for each in pool if each.decode_ms <= spare] or pool
+    def _in_time(self) -> list[Prediction]:
+        """Return the predictions within the latency budget; if there are none, the quickest."""
+        pool, limit = self.predictions(), self._options.budgets.latency_ms
+        if limit is None or not pool:
+            return pool
+        spare = limit - (self._options.device.figures(self.fitter.model, 0).latency_ms or 0)
+        spare = max(spare, min(each.extra_ms for each in pool))
+        return [each for each in pool if each.extra_ms <= spare]
+
+    def most_accurate(self, lossless: Candidate) -> Candidate:
+        """Return the best that fits; if nothing does, the nearest."""
+        budgets, pool = self._options.budgets, self._in_time()
         if not pool:
             return lossless
+        if budgets.flash_bytes is None:
+            return self.build(min(pool, key=lambda each: each.divergence))
         smallest = min(pool, key=lambda each: each.size)
         # The bytes that are in no ladder. Each real file corrects this.
         rest = lossless.figures.flash_bytes - min(pool, key=lambda each: each.divergence).size
@@ -136,13 +156,27 @@ class Search:
         self._progress("Fitting", _TRIALS, _TRIALS)
         fitting = [(p, each) for p, each in tried.items() if not budgets.missed(each.figures)]
         if not fitting:
-            return self.build(smallest)
+            return self._nearest(smallest, lossless)
         return min(fitting, key=lambda pair: pair[1].fitted.divergence or pair[0].divergence)[1]
+
+    def _nearest(self, smallest: Prediction, lossless: Candidate) -> Candidate:
+        candidate = self.build(smallest)
+        arena = Budgets(arena_bytes=self._options.budgets.arena_bytes)
+        if not (candidate.fitted.heirs and arena.missed(candidate.figures)):
+            return candidate
+        # Each new operator takes some of the arena, which no ladder counts.
+        self._use(_whole(self._ladders))
+        return self.most_accurate(lossless)
 
     def smallest_within(self, accuracy_drop: float, lossless: Candidate) -> Candidate:
         """Bisect the frontier. The drop only roughly falls along it, so every point is measured."""
-        pool: Sequence[Prediction] = self.predictions()
-        best, steps = lossless, max(1, len(pool).bit_length())
+        budgets, pool = self._options.budgets, list[Prediction]()
+        for each in sorted(self._in_time(), key=lambda each: (each.size, each.divergence)):
+            if not pool or each.divergence < pool[-1].divergence:
+                pool.append(each)
+        # Where lossless is too slow, start from the least change that is quick enough.
+        best = self.build(pool[-1]) if pool and budgets.missed(lossless.figures) else lossless
+        steps = max(1, len(pool).bit_length())
         for step in range(steps):
             self._progress("Fitting", step, steps)
             if not pool:
@@ -150,9 +184,14 @@ class Search:
             candidate = self.build(pool[middle := len(pool) // 2])
             if (candidate.fitted.accuracy_drop or 0) <= accuracy_drop:
                 pool = pool[:middle]
-                if not self._options.budgets.missed(candidate.figures):
+                if not budgets.missed(candidate.figures):
                     best = min(best, candidate, key=lambda each: each.figures.flash_bytes)
             else:
                 pool = pool[middle + 1 :]
         self._progress("Fitting", steps, steps)
         return best
+
+
+def _whole(ladders: list[list[Rung]]) -> list[list[Rung]]:
+    """Leave out the rungs that factor their layer."""
+    return [[r for r in rungs if not (r.binning and r.binning.rank)] for rungs in ladders]

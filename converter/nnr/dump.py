@@ -153,6 +153,6 @@ def _name(names: type[IntEnum], number: int) -> str:
     return next((each.name.lower() for each in names if each == number), f"unknown_{number}")
 
 
-def _finite(value: float) -> float | None:
+def _finite(value: float | None) -> float | None:
     """JSON has no NaN."""
-    return value if math.isfinite(value) else None
+    return value if value is not None and math.isfinite(value) else None

@@ -1,5 +1,6 @@
 """Bytes to units, with every size checked."""
 
+import math
 from dataclasses import replace
 
 from ..errors import TflpackError
@@ -134,10 +135,14 @@ def _performance_map(bits: BitReader) -> tuple[SparsityPoint, ...]:
             threshold=bits.float32(),
             non_zero_ratio=bits.float32(),
             accuracy=bits.float32(),
-            class_accuracies=tuple(bits.float32() for _ in range(bits.unsigned(8))),
+            class_accuracies=tuple(_unless_nan(bits.float32()) for _ in range(bits.unsigned(8))),
         )
         for _ in range(bits.unsigned(8) - 1)
     )
+
+
+def _unless_nan(value: float) -> float | None:
+    return None if math.isnan(value) else value
 
 
 def _document(bits: BitReader, kind: type[Document]) -> Document:

@@ -71,7 +71,8 @@ class SparsityPoint:
     threshold: float  # Weights of smaller magnitude are set to zero.
     non_zero_ratio: float
     accuracy: float
-    class_accuracies: tuple[float, ...] = ()  # More than 255 are written as none.
+    # None, written as NaN, is for a class with no samples. More than 255 are not written.
+    class_accuracies: tuple[float | None, ...] = ()
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -93,8 +93,8 @@ def _performance_map(bits: BitWriter, unit: ParameterSet) -> None:
             bits.float32(value)
         classes = point.class_accuracies if len(point.class_accuracies) <= 0xFF else ()
         bits.unsigned(len(classes), 8)
-        for value in classes:
-            bits.float32(value)
+        for accuracy in classes:
+            bits.float32(float("nan") if accuracy is None else accuracy)
 
 
 def _document_header(bits: BitWriter, unit: Document) -> None:
