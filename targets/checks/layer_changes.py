@@ -9,6 +9,7 @@ from ...runtime.arena.needs import option
 from ...schema.graph import Model, Operator, Tensor
 from ...schema.layouts import layout
 from ...schema.operators import WEIGHTED_INPUTS
+from ...schema.splitting import is_plain_layer
 from ...schema.tensor_types import Array, TensorType
 from .matching import Matching, encoding_of
 from .measures import differences
@@ -30,7 +31,9 @@ def layer_changes(original: Model, matching: Matching) -> LayerChanges:
     for graph in original.subgraphs:
         for layer in graph.operators:
             parts = matching.layers.get(layer)
-            if not parts or not _compare_constants(layer, parts, changes):
+            if parts and layer in matching.narrowings:
+                _compare_factors(layer, matching.narrowings[layer], parts, changes)
+            elif not parts or not _compare_constants(layer, parts, changes):
                 changes.rebuilt.append(layer)
             elif change := _changed_setting(layer, parts, matching):
                 changes.changed.setdefault(layer, change)
@@ -77,9 +80,37 @@ def _compare_constants(layer: Operator, parts: list[Operator], changes: LayerCha
                 layer, f"{count:,} of {gaps.size:,} values differ in its {role} (input {position})"
             )
             changes.constants_changed += 1
-            if position != bias_at and (size := np.linalg.norm(differences(before, 0 * before))):
-                changes.weight_error = max(changes.weight_error, float(np.linalg.norm(gaps) / size))
+            if position != bias_at:
+                _note_weight_error(before, gaps, changes)
     return True
+
+
+def _compare_factors(
+    layer: Operator, narrowing: list[Operator], widening: list[Operator], changes: LayerChanges
+) -> None:
+    whole, first, second = map(_weight_matrix, ([layer], narrowing, widening))
+    if whole is None or first is None or second is None or second.shape != (len(whole), len(first)):
+        changes.rebuilt.append(layer)
+        return
+    changes.changed[layer] = f"it is factored in two, at rank {len(first)}"
+    changes.constants_compared += 1
+    changes.constants_changed += 1
+    _note_weight_error(whole, differences(whole, second @ first), changes)
+
+
+def _weight_matrix(parts: list[Operator]) -> Array | None:
+    """Return the real weights of a layer's pieces, a row for each output channel."""
+    if not all(map(is_plain_layer, parts)):
+        return None
+    pieces = [_meaning(weights, True) for part in parts if (weights := part.input(1))]
+    if len({piece.shape[1:] for piece in pieces}) > 1 or not all(piece.size for piece in pieces):
+        return None
+    return np.vstack([piece.reshape(len(piece), -1) for piece in pieces])
+
+
+def _note_weight_error(before: Array, gaps: Array, changes: LayerChanges) -> None:
+    if size := np.linalg.norm(differences(before, 0 * before)):
+        changes.weight_error = max(changes.weight_error, float(np.linalg.norm(gaps) / size))
 
 
 def _meaning(tensor: Tensor, scaled: bool) -> Array:

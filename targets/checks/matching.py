@@ -1,7 +1,8 @@
 """Pairs the layers of two plain graphs by their role, whatever their indices and names.
 
-The walk goes back from the outputs. A layer may be matched by several that are concatenated.
-Past a layer that was rebuilt in another way, it resumes at a tensor like that layer's input.
+The walk goes back from the outputs. A layer may be matched by several that are concatenated,
+or by its two factors. Past a layer that was rebuilt in another way, it resumes at a tensor like
+that layer's input.
 """
 
 from collections import deque
@@ -10,6 +11,7 @@ from dataclasses import dataclass, field
 
 from ...runtime.arena.build import scale_count
 from ...schema.graph import Model, Operator, Subgraph, Tensor
+from ...schema.splitting import is_plain_layer
 
 _SEARCH_LIMIT = 256  # Tensors to look through before giving up on resuming.
 
@@ -22,6 +24,8 @@ class Matching:
 
     layers: dict[Operator, list[Operator]] = field(default_factory=dict)
     tensors: dict[Tensor, Tensor] = field(default_factory=dict)
+    # For a layer that was factored, the first factor's. `layers` then holds the second's.
+    narrowings: dict[Operator, list[Operator]] = field(default_factory=dict)
 
 
 def match(original: Model, model: Model) -> Matching:
@@ -67,6 +71,8 @@ def _match_subgraph(theirs: Subgraph, ours: Subgraph, matching: Matching) -> Non
         if matched and len(parts) == 1:
             for original, tensor in zip(layer.outputs, candidate.outputs, strict=False):
                 pair(original, tensor)
+        if matched and (narrowing := _narrowing(layer, parts[0], producers)):
+            matching.narrowings[layer] = parts = narrowing
         for position, source in enumerate(layer.inputs):
             if source and not source.is_constant:
                 starts = [parts[0].input(position)] if matched else candidate.inputs
@@ -101,6 +107,18 @@ def _parts(operator: Operator, producers: _Producers) -> list[Operator]:
         else:
             return []
     return parts
+
+
+def _narrowing(layer: Operator, last: Operator, producers: _Producers) -> list[Operator]:
+    """If `last` only widens the result of a narrower `layer`, return the pieces of that one."""
+    weights, inner, widening = layer.input(1), last.input(0), last.input(1)
+    if not (is_plain_layer(layer) and weights and widening and inner and inner in producers):
+        return []
+    if widening.shape[1:] == weights.shape[1:] or set(widening.shape[1:-1]) - {1}:
+        return []
+    parts = _parts(producers[inner], producers)
+    kernels = {(part.kind, w.shape[1:] if (w := part.input(1)) else ()) for part in parts}
+    return parts if kernels == {(layer.kind, weights.shape[1:])} else []
 
 
 def _nearest_like(
