@@ -1,0 +1,1 @@
+"""Fuzzers for what tflpack parses and decodes. `make fuzz` runs them."""

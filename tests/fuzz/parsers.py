@@ -1,0 +1,139 @@
+"""What each Python fuzzer starts from and feeds. Only TflpackError may come out of a `feed`."""
+
+import io
+import tempfile
+import zlib
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+
+import tflpack
+from support import layers, needs
+from support.convolutions import convolution
+from tflpack.converter.codecs import CODECS
+from tflpack.converter.nnr import checksum
+from tflpack.converter.nnr.dump import dump
+from tflpack.runtime.run import run
+from tflpack.schema.writer import write_model
+from tflpack.targets.checks import wheel
+
+FIXTURES = needs.ROOT / "tests" / "fixtures"
+ORIGINAL = FIXTURES / "released_v1" / "original.tflite"
+TARGETS = ("generic32", "esp32", "esp32-s3", "cortex-m4", "cortex-m55", "hifi5", "vision-p6")
+
+
+@dataclass(frozen=True)
+class Parser:
+    seeds: Callable[[], list[bytes]]
+    feed: Callable[[bytes], object]
+    keeps_offsets: bool = False  # Inserting or dropping a byte spoils all that follows it.
+
+
+def fixtures(pattern):
+    return [path.read_bytes() for path in sorted(FIXTURES.rglob(pattern))]
+
+
+@cache
+def _scratch():
+    folder = tempfile.TemporaryDirectory(prefix="tflpack-fuzz-")
+    Path(folder.name, "m.tflite").write_bytes(_one_layer())
+    return folder
+
+
+def _saved(name, data):
+    path = Path(_scratch().name, name)
+    path.write_bytes(data)
+    return path
+
+
+@cache
+def _one_layer():
+    return write_model(layers.single(convolution((4, 4, 8), 8, (3, 3), 1, False)))
+
+
+def _models():
+    models = [_one_layer(), *(each for each in fixtures("*.tflite") if len(each) < 10_000)]
+    for codec in CODECS:
+        with suppress(tflpack.TflpackError):
+            models.append(tflpack.compress(ORIGINAL, codec=codec).data)
+    return models
+
+
+def _feed_model(data):
+    """One command for each input, chosen by its bytes, so that a finding can be replayed."""
+    model, choice = tflpack.load(data), zlib.crc32(data)
+    target = TARGETS[choice // 8 % len(TARGETS)]
+    commands = (
+        lambda: tflpack.inspect(model),
+        lambda: tflpack.compress(model),
+        lambda: tflpack.compress(model, target=target, runtime="tflpack"),
+        lambda: tflpack.decompress(model),
+        lambda: tflpack.verify(model),
+        lambda: tflpack.verify(model, original=model),
+        lambda: tflpack.estimate(model, target=target),
+        lambda: tflpack.decode_nnr(tflpack.encode_nnr(model).data),
+    )
+    with mock.patch.object(wheel, "find_spec", lambda _: None):
+        commands[choice % len(commands)]()
+
+
+def _streams():
+    options = ({}, {"aggregate": True}, {"max_unit_bytes": 64})
+    return [*fixtures("*.nnr"), *(tflpack.encode_nnr(_one_layer(), **o).data for o in options)]
+
+
+def _feed_stream(data):
+    # No mutation would get past the checksum, but a file from a faulty encoder does.
+    with mock.patch.object(checksum, "_expected", lambda *_: None):
+        (dump if zlib.crc32(data) % 4 == 0 else tflpack.decode_nnr)(data)
+
+
+def _profiles():
+    short = b'base = "esp32"\nclock_mhz = 80\n[memory]\nflash_bytes_per_cycle = 0.5\n'
+    return [short, *fixtures("*.toml")]
+
+
+def _feed_profile(data):
+    tflpack.estimate(_one_layer(), target=_saved("p.toml", data))
+
+
+_TIMES = [
+    b"model,operator,total_us\nm.tflite,CONV_2D,12345.5\n",
+    b'Model;Operator;total_ms;energy_uj\r\n"m.tflite";total;1,5;20\r\n',
+    b"CONV_2D took 1200 ticks (12 ms).\n",
+    b'"Event","Tag","Ticks"\n0,CONV_2D,1200\n',
+]
+
+
+def _feed_times(data):
+    log = {"models": [_saved("m.tflite", _one_layer())], "ticks_per_second": 1e5}
+    tflpack.calibrate(_saved("t.csv", data), **(log if b"icks" in data else {}))
+
+
+def _samples():
+    x = np.arange(256).astype(np.int8).reshape(2, 4, 4, 8)
+    files = [io.BytesIO() for _ in range(4)]
+    np.save(files[0], x)
+    np.save(files[1], np.asfortranarray(x, np.float32))
+    np.savez(files[2], x=x, y=np.arange(2))
+    np.savez_compressed(files[3], x0=x)
+    return [file.getvalue() for file in files]
+
+
+def _feed_samples(data):
+    run(_one_layer(), _saved("x.npz", data), None, lambda *_: None)
+
+
+PARSERS = {
+    "model": Parser(_models, _feed_model, keeps_offsets=True),
+    "spec": Parser(lambda: fixtures("*.yaml"), lambda data: tflpack.compress(ORIGINAL, spec=data)),
+    "nnr": Parser(_streams, _feed_stream, keeps_offsets=True),
+    "profile": Parser(_profiles, _feed_profile),
+    "times": Parser(lambda: _TIMES, _feed_times),
+    "samples": Parser(_samples, _feed_samples, keeps_offsets=True),
+}

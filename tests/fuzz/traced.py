@@ -1,0 +1,71 @@
+"""One parser under atheris. It saves an input for each place that fails, and carries on."""
+
+import random
+import resource
+import sys
+import time
+import traceback
+import warnings
+from pathlib import Path
+
+import atheris
+
+with atheris.instrument_imports(include=["tflpack"]):
+    import tflpack
+
+    from .parsers import PARSERS
+
+    for public in tflpack.__all__:
+        getattr(tflpack, public)
+
+MEMORY_CAP = 4 << 30
+SLOW_SECONDS = 5
+EDGES = (0, 1, 2, 3, 4, 7, 8, 16, 127, 128, 255, 256, 1 << 16, 1 << 24, 2**31 - 1, 2**31, 2**32 - 1)
+
+
+def overwrite(data, max_size, seed):
+    """Mostly change a few fields where they stand, often to a value at an edge."""
+    rng, changed = random.Random(seed), bytearray(data)
+    if len(data) < 8 or rng.random() < 0.2:
+        return atheris.Mutate(data, max_size)
+    for _ in range(rng.choice((1, 1, 2, 4))):
+        width = rng.choice((1, 1, 2, 4, 4))
+        at = rng.randrange(len(data) // width) * width
+        old = int.from_bytes(data[at : at + width], "little")
+        new = rng.choice((rng.choice(EDGES), old + rng.randint(-4, 4), rng.randrange(160)))
+        changed[at : at + width] = (new % 256**width).to_bytes(width, "little")
+    return bytes(changed)
+
+
+def main():
+    program, name, folder, *flags = sys.argv
+    parser = PARSERS[name]
+
+    def save(label, data, explanation):
+        path = Path(folder, "findings", label)
+        if not path.exists():
+            path.write_bytes(data)
+            print(f"FINDING {path}\n{explanation}", flush=True)
+
+    def feed(data):
+        start = time.process_time()
+        try:
+            parser.feed(data)
+        except tflpack.TflpackError:
+            pass
+        except Exception as error:
+            frames = traceback.extract_tb(error.__traceback__)
+            last = [f for f in frames if f.filename.startswith(tflpack.__path__[0])][-1]
+            label = f"{type(error).__name__}-{Path(last.filename).stem}-{last.lineno}"
+            save(label, data, traceback.format_exc())
+        if (seconds := time.process_time() - start) > SLOW_SECONDS:
+            save(f"slow-{seconds:.0f}s", data, "")
+
+    resource.setrlimit(resource.RLIMIT_AS, (MEMORY_CAP, MEMORY_CAP))
+    warnings.simplefilter("error", RuntimeWarning)  # NumPy's would reach the user's terminal.
+    mutator = {"custom_mutator": overwrite} if parser.keeps_offsets else {}
+    atheris.Setup([program, *flags, "-rss_limit_mb=0"], feed, **mutator)
+    atheris.Fuzz()
+
+
+main()
