@@ -1,8 +1,8 @@
 """NumPy's .npy and .npz files, read and written some rows at a time. Nothing is ever unpickled."""
 
+import io
 import math
 import os
-import secrets
 import shutil
 import tempfile
 import tokenize
@@ -17,10 +17,12 @@ from typing import IO, Any
 import numpy as np
 from numpy.lib import format as npy
 
+from ..schema import limits
 from ..schema.errors import TflpackError
-from ..schema.files import FilePath
+from ..schema.files import FilePath, is_stream, write_atomically, writing
 from ..schema.tensor_types import Array
 
+_HEADER_BYTES = 1 << 14
 _DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, EOFError, RuntimeError),
     *(ValueError, TypeError, SyntaxError, tokenize.TokenError),  # From parsing a header.
@@ -65,6 +67,8 @@ class StoredArray:
 @contextmanager
 def _opened(path: FilePath, member: str | None) -> Iterator[IO[bytes]]:
     try:
+        if is_stream(path):
+            raise TflpackError("samples are read more than once, so they must be in a plain file.")
         with Path(path).open("rb") as file:
             if member is None:
                 yield file
@@ -93,12 +97,25 @@ def stored_array(path: FilePath, member: str | None) -> StoredArray:
     with _opened(path, member) as stream:
         first_version = npy.read_magic(stream) == (1, 0)
         read = npy.read_array_header_1_0 if first_version else npy.read_array_header_2_0
-        shape, by_column, dtype = read(stream)
+        # NumPy would read as many bytes as the header claims to have, before it checks them.
+        start, head = stream.tell(), io.BytesIO(stream.read(_HEADER_BYTES))
+        shape, by_column, dtype = read(head)
         if dtype.kind not in "biuf":
             raise TflpackError(f"it holds {dtype.name} values. Save plain arrays of numbers.")
         if not shape or shape[0] < 1 or min(shape) < 0:
             raise TflpackError(f"its shape {list(shape)} holds no samples. Save at least one.")
-        return StoredArray(path, member, shape, dtype, by_column, stream.tell())
+        array = StoredArray(path, member, shape, dtype, by_column, start + head.tell())
+        limits.ACTIVATION.check(array.row_bytes)
+        if array.start + shape[0] * array.row_bytes > _stored_bytes(path, member):
+            raise EOFError(f"its bytes do not fill the shape {list(shape)}")
+        return array
+
+
+def _stored_bytes(path: FilePath, member: str | None) -> int:
+    if member is None:
+        return Path(path).stat().st_size
+    with zipfile.ZipFile(path) as archive:
+        return archive.getinfo(member).file_size
 
 
 def write_archive(
@@ -107,35 +124,17 @@ def write_archive(
     batches: Iterator[Sequence[Array]],
 ) -> None:
     """Write a .npz file, whole or not at all, from batches with some rows of each array."""
-    is_stream = Path(path).exists() and not Path(path).is_file()  # Not to be renamed over.
-    target = Path(path if is_stream else os.path.realpath(path))
-    draft = target if is_stream else target.with_name(f".tflpack-{secrets.token_hex(6)}.tmp")
-    try:
-        with ExitStack() as stack:
-            file = stack.enter_context(draft.open("wb"))
-            folder = None if is_stream else target.parent  # The usual one may be held in memory.
-            spools = [stack.enter_context(tempfile.TemporaryFile(dir=folder)) for _ in layouts]
-            for spool, (shape, dtype) in zip(spools, layouts.values(), strict=True):
-                header = {"descr": dtype.str, "fortran_order": False, "shape": shape}
-                npy.write_array_header_1_0(spool, header)
-            for batch in batches:
-                for spool, rows in zip(spools, batch, strict=True):
-                    spool.write(rows.data)
-            _pack(file, dict(zip(layouts, spools, strict=True)))
-            if not is_stream:
-                file.flush()
-                os.fsync(file.fileno())
-        if not is_stream:
-            if target.exists():
-                shutil.copymode(target, draft)
-            draft.replace(target)
-    except OSError as error:
-        raise TflpackError(
-            f"cannot write {path}: {error.strerror}. Name a file in a writable folder with room."
-        ) from None
-    finally:
-        if not is_stream and draft.exists():
-            draft.unlink()
+    with writing(path), ExitStack() as stack:
+        # The usual temporary folder may be held in memory.
+        folder = None if is_stream(path) else Path(os.path.realpath(path)).parent
+        spools = [stack.enter_context(tempfile.TemporaryFile(dir=folder)) for _ in layouts]
+        for spool, (shape, dtype) in zip(spools, layouts.values(), strict=True):
+            header = {"descr": dtype.str, "fortran_order": False, "shape": shape}
+            npy.write_array_header_1_0(spool, header)
+        for batch in batches:
+            for spool, rows in zip(spools, batch, strict=True):
+                spool.write(rows.data)
+        write_atomically({path: lambda file: _pack(file, dict(zip(layouts, spools, strict=True)))})
 
 
 def _pack(file: IO[bytes], spools: Mapping[str, IO[bytes]]) -> None:

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..schema import limits
 from ..schema.containers import is_decode
 from ..schema.direct_layers import is_direct
 from ..schema.errors import TflpackError, about
@@ -22,7 +23,6 @@ from .direct_layer import prepare_direct
 from .kernels.node import BOOL, INT8, Node, dtype_of, malformed, require, zero_point
 
 CONTROL = frozenset({"CALL_ONCE", "IF", "WHILE", "VAR_HANDLE", "READ_VARIABLE", "ASSIGN_VARIABLE"})
-MAX_ITERATIONS = 1 << 20
 
 
 def missing_kernels(model: Model) -> list[str]:
@@ -280,7 +280,7 @@ class Execution:
             condition, body = callees
             copy(inputs, condition.inputs)
             copy(inputs, outputs)
-            for _ in range(MAX_ITERATIONS):
+            for _ in range(limits.LOOP_TURNS.most):
                 self.run(condition.operators)
                 if not holds(condition.outputs[0]):
                     return
@@ -288,7 +288,7 @@ class Execution:
                 self.run(body.operators)
                 copy(body.outputs, outputs)
                 copy(outputs, condition.inputs)
-            raise TflpackError(f"it still loops after {MAX_ITERATIONS:,} turns. Check the input.")
+            raise limits.LOOP_TURNS.exceeded()
         elif operator not in self._called:
             self.run(callees[0].operators)
             self._called.add(operator)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..schema import containers
+from ..schema import containers, limits
 from ..schema.errors import TflpackError, about
 from ..schema.graph import Model, Operator, Tensor
 from ..schema.source import ModelSource, graph_of, load
@@ -14,7 +14,7 @@ from ..schema.tensor_types import Array
 from .arena import ArenaPlan, Buffer, Region, plan_arena
 from .decoders import decode_into
 from .execution import CONTROL, Execution, undecoded_input, with_known_shapes
-from .kernels.node import MAX_TENSOR_BYTES, dtype_of
+from .kernels.node import dtype_of
 from .samples import check_fit, encode
 
 _POISON = 0xA5
@@ -210,10 +210,6 @@ def _allocate(plan: ArenaPlan, fill: int) -> dict[Buffer, Array]:
     ends: dict[int | None, int] = {None: plan.required_bytes}
     for buffer in plan.buffers:
         ends[bank(buffer)] = max(ends.get(bank(buffer), 0), buffer.offset + buffer.size)
-    if sum(ends.values()) > MAX_TENSOR_BYTES:
-        raise TflpackError(
-            f"it needs {sum(ends.values()):,} bytes of memory, which no microcontroller has. "
-            "The file is likely damaged; convert the model again."
-        )
+    limits.ACTIVATIONS.check(sum(ends.values()))
     memory = {key: np.full(end, fill, np.uint8) for key, end in ends.items()}
     return {b: memory[bank(b)][b.offset : b.offset + b.size] for b in plan.buffers}

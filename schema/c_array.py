@@ -1,6 +1,7 @@
 """Models held as C arrays, as `xxd -i` and TFLM's own scripts write them."""
 
 import re
+from collections.abc import Iterator
 
 from .errors import TflpackError
 from .files import decode_text
@@ -10,6 +11,7 @@ _INITIALIZER = re.compile(r"\{([^{}]*)(\}|\Z)")
 _LENGTH = re.compile(r"_(?:len|length|size)\s*=\s*(\d{1,10})[uUlL]*\s*;", re.IGNORECASE)
 _BYTE = re.compile(r"(0[xX][0-9a-fA-F]{1,2}|0[0-3]?[0-7]{0,2}|[1-9]\d{0,2})[uU]?")
 _IDENTIFIER_AT = slice(4, 8)
+_CHUNK_CHARACTERS = 1 << 20
 
 
 def parse_c_array(source: bytes, identifier: bytes) -> bytes | None:
@@ -27,7 +29,7 @@ def parse_c_array(source: bytes, identifier: bytes) -> bytes | None:
         raise TflpackError(
             "the C array has no closing brace. The file is cut short; copy it again."
         )
-    model = _parse_bytes(body.strip().removesuffix(",").split(","))
+    model = b"".join(map(_parse_bytes, _split(body.strip().removesuffix(","))))
     lengths = [int(length) for length in _LENGTH.findall(text)]
     if len(bodies) == 1 and len(lengths) == 1 and len(model) < lengths[0]:
         raise TflpackError(
@@ -35,6 +37,15 @@ def parse_c_array(source: bytes, identifier: bytes) -> bytes | None:
             "Generate it again with `xxd -i`, or correct the constant."
         )
     return model
+
+
+def _split(body: str) -> Iterator[list[str]]:
+    """A string for every item at once would take sixty times the model's size."""
+    start = 0
+    while (end := body.find(",", start + _CHUNK_CHARACTERS)) >= 0:
+        yield body[start:end].split(",")
+        start = end + 1
+    yield body[start:].split(",")
 
 
 def _starts_like(body: str, identifier: bytes) -> bool:

@@ -4,13 +4,19 @@ import codecs
 import os
 import secrets
 import stat
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import IO
 
-from .errors import TflpackError
+from .errors import TflpackError, about
+from .limits import MODEL_FILE, Limit
 
 FilePath = str | os.PathLike[str]
+# A file's bytes, or a function that writes them, if they are too many to hold.
+Content = bytes | Callable[[IO[bytes]], None]
+
+_CHUNK_BYTES = 1 << 20
 
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -20,11 +26,20 @@ _BYTE_ORDER_MARKS = (
 )
 
 
-def read_bytes(path: FilePath) -> bytes:
+def read_bytes(path: FilePath, limit: Limit = MODEL_FILE) -> bytes:
+    """Read a file whole. A device or a pipe has no size and may never end, so it is counted."""
     try:
-        return Path(path).read_bytes()
-    except OSError as error:
-        raise TflpackError(f"cannot read {path}: {error.strerror}. Check the path.") from None
+        with Path(path).open("rb") as file, about(os.fspath(path)):
+            limit.check(size := os.fstat(file.fileno()).st_size)
+            chunks, total = [], 0
+            while chunk := file.read(max(size - total, _CHUNK_BYTES)):
+                chunks.append(chunk)
+                if (total := total + len(chunk)) > limit.most:
+                    raise limit.exceeded()
+            return b"".join(chunks)
+    except (OSError, ValueError) as error:  # The latter for a path with a NUL in it.
+        reason = error.strerror if isinstance(error, OSError) else error
+        raise TflpackError(f"cannot read {path}: {reason}. Check the path.") from None
 
 
 def decode_text(data: bytes) -> str:
@@ -37,21 +52,27 @@ def decode_text(data: bytes) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
-def write_atomically(outputs: Mapping[FilePath, bytes]) -> None:
+def is_stream(path: FilePath) -> bool:
+    """Whether it is a device, a pipe, or anything else that exists and is no plain file."""
+    return Path(path).exists() and not Path(path).is_file()
+
+
+def write_atomically(outputs: Mapping[FilePath, Content]) -> None:
     """Write every file whole. None is replaced until all of them are safely on disk."""
     staged: list[tuple[FilePath, Path, Path]] = []
     try:
         for path, data in outputs.items():
-            with _writing(path):
-                if Path(path).exists() and not Path(path).is_file():
-                    Path(path).write_bytes(data)  # A device or a pipe must not be renamed over.
+            with writing(path):
+                if is_stream(path):  # It must not be renamed over.
+                    with Path(path).open("wb") as file:
+                        _fill(file, data)
                     continue
                 target = Path(os.path.realpath(path))
                 draft = target.with_name(f".tflpack-{secrets.token_hex(6)}.tmp")
                 staged.append((path, draft, target))
                 _write_draft(draft, data, target)
         for path, draft, target in staged:
-            with _writing(path):
+            with writing(path):
                 draft.replace(target)
     finally:
         for _, draft, _ in staged:
@@ -97,9 +118,16 @@ def _make_folder(path: Path) -> None:
         ) from None
 
 
-def _write_draft(draft: Path, data: bytes, target: Path) -> None:
-    with draft.open("xb") as file:
+def _fill(file: IO[bytes], data: Content) -> None:
+    if callable(data):
+        data(file)
+    else:
         file.write(data)
+
+
+def _write_draft(draft: Path, data: Content, target: Path) -> None:
+    with draft.open("xb") as file:
+        _fill(file, data)
         file.flush()
         os.fsync(file.fileno())
     if target.exists():
@@ -107,7 +135,8 @@ def _write_draft(draft: Path, data: bytes, target: Path) -> None:
 
 
 @contextmanager
-def _writing(path: FilePath) -> Iterator[None]:
+def writing(path: FilePath) -> Iterator[None]:
+    """Report a failure of the system inside as one to write `path`."""
     try:
         yield
     except OSError as error:

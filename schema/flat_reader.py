@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from flatbuffers import number_types as numbers
 
+from . import limits
 from .errors import TflpackError
 from .layouts import Field, Kind, Record, layout, member_names
 
@@ -57,6 +58,7 @@ class _Reader:
         # Offsets may point at the same bytes again and again, so a small file can describe an
         # enormous tree. Sound files stay far below this much work.
         self._work_left = 16 * len(data) + 4096
+        self._entries = 0
 
     def follow(self, position: int, path: str) -> int:
         return position + int(self._number(_U32, position, path))
@@ -110,10 +112,16 @@ class _Reader:
             self._spend(len(text) // 16, path)
             return text.decode(errors="surrogateescape")
         if field.kind is Kind.VECTOR:
-            return self._vector(start, field.number, path)
+            vector = self._vector(start, field.number, path)
+            if field.number in (numbers.Int32Flags, numbers.BoolFlags):  # Unpacked for each user.
+                self._spend(len(vector), path)
+            return vector
+        offsets = self._vector(start, numbers.Uint32Flags, path)
+        self._entries += len(offsets)
+        limits.ENTRIES.check(self._entries)
         return [
             self.table(start + 4 + 4 * index + offset, field.target, f"{path}[{index}]")
-            for index, offset in enumerate(self._vector(start, numbers.Uint32Flags, path).tolist())
+            for index, offset in enumerate(offsets.tolist())
         ]
 
     def _vector(self, start: int, number: Any, path: str) -> Any:

@@ -6,7 +6,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from . import attachments, indexed_metadata
+from . import attachments, indexed_metadata, limits
+from .claims import check_claims
 from .errors import TflpackError
 from .flat_reader import damaged, read_root, too_new
 from .graph import Model, Operator, Quantization, Signature, Subgraph, Tensor, describe
@@ -31,6 +32,7 @@ def read_model(data: bytes) -> Model:
     """Parse a .tflite file. Decode operators stay in the graph as they are in the file."""
     _check_identifier(data)
     root = read_root(data, "Model")
+    _check_outside_bytes(root, len(data))
     buffers = [
         _outside(data, buffer["offset"], buffer["size"]) or buffer["data"] or None
         for buffer in root["buffers"] or []
@@ -56,6 +58,7 @@ def read_model(data: bytes) -> Model:
         attachments=attachments.detach(data, buffers),
     )
     indexed_metadata.move_to_tensors(model, buffers)
+    check_claims(model)
     _check_tensor_sizes(model)
     _check_subgraph_references(model)
     return model
@@ -73,6 +76,14 @@ def _check_identifier(data: bytes) -> None:
         "not a .tflite model: bytes 4 to 7 are not 'TFL3'. "
         "Give a .tflite file, or a C array of one as `xxd -i` writes it."
     )
+
+
+def _check_outside_bytes(root: Record, file_bytes: int) -> None:
+    """Each is copied, and all may name the same bytes. `_outside` refuses those beyond the file."""
+    operators = (each for graph in root["subgraphs"] or [] for each in graph["operators"] or [])
+    sizes = [buffer["size"] for buffer in root["buffers"] or []]
+    sizes += [operator["large_custom_options_size"] for operator in operators]
+    limits.CONSTANTS.check(sum(size for size in sizes if size <= file_bytes))
 
 
 def _outside(data: bytes, offset: int, size: int) -> bytes | None:

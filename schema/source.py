@@ -4,6 +4,7 @@ import os
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from . import limits
 from .c_array import c_identifier, format_c_array, parse_c_array
 from .errors import TflpackError, about
 from .files import FilePath, read_bytes
@@ -25,8 +26,13 @@ ModelSource = FilePath | bytes | bytearray | memoryview | LoadedModel
 
 def load(model: ModelSource) -> LoadedModel:
     """Read and check a model from a path or bytes, as a .tflite file or a C array of one."""
+    return model if isinstance(model, LoadedModel) else parse_model(*model_bytes(model))
+
+
+def model_bytes(model: ModelSource) -> tuple[str, bytes]:
+    """Return a model's name and its .tflite bytes, unchecked."""
     if isinstance(model, LoadedModel):
-        return model
+        return model.name, model.data
     if isinstance(model, bytes | bytearray | memoryview):
         name, data = "model", bytes(model)
     elif isinstance(model, str | os.PathLike):
@@ -34,8 +40,12 @@ def load(model: ModelSource) -> LoadedModel:
     else:
         raise TflpackError(f"a model is given as a path or as bytes, not {type(model).__name__}.")
     with about(name):
-        if data[4:8] != IDENTIFIER:
-            data = parse_c_array(data, IDENTIFIER) or data
+        limits.MODEL_FILE.check(len(data))
+        return name, data if data[4:8] == IDENTIFIER else parse_c_array(data, IDENTIFIER) or data
+
+
+def parse_model(name: str, data: bytes) -> LoadedModel:
+    with about(name):
         return LoadedModel(name, data, read_model(data))
 
 

@@ -11,6 +11,7 @@ from .containers import CONTAINERS
 from .encoding import DECODE_TYPES, LUT_MAX_BITS
 from .errors import TflpackError, about
 from .files import FilePath, decode_text, read_bytes
+from .limits import TEXT_FILE
 from .nnr.quantizer import DEFAULT_DENSITY, DENSITIES, Quantizer, qp_range
 from .splitting import MAX_PIECES
 from .yaml_nodes import YamlNode, parse_yaml
@@ -103,8 +104,9 @@ class Spec:
 
 def read_spec(source: FilePath | bytes) -> Spec:
     name = "spec" if isinstance(source, bytes) else os.fspath(source)
-    data = source if isinstance(source, bytes) else read_bytes(source)
+    data = source if isinstance(source, bytes) else read_bytes(source, TEXT_FILE)
     with about(name):
+        TEXT_FILE.check(len(data))
         root = parse_yaml(decode_text(data))
         keys = root.mapping(("version", "container", *_SWITCHES, "tensors"), required=("tensors",))
         if "version" in keys and (version := keys["version"].integer(range(1, 2**31))) > VERSION:

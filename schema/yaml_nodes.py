@@ -7,8 +7,7 @@ from dataclasses import dataclass
 import yaml
 
 from .errors import TflpackError, unknown_name
-
-MAX_DEPTH = 16
+from .limits import NESTING
 
 _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 _MERGE_TAG = "tag:yaml.org,2002:merge"
@@ -84,7 +83,7 @@ class YamlNode:
         self, valid: Collection[str], required: Collection[str] = (), what: str = "key"
     ) -> dict[str, "YamlNode"]:
         """Return the values by key, in any letter case. Unknown and repeated keys are refused."""
-        found = self._pairs(valid, what, MAX_DEPTH)
+        found = self._pairs(valid, what, NESTING.most)
         for key in required:
             if key not in found:
                 raise self.error(f"'{key}' is missing. Add it, or check the indentation.")
@@ -131,5 +130,4 @@ def _check_depth(text: str) -> None:
     for event in yaml.parse(text, _LOADER):
         depth += isinstance(event, yaml.CollectionStartEvent)
         depth -= isinstance(event, yaml.CollectionEndEvent)
-        if depth > MAX_DEPTH:
-            raise TflpackError(f"it nests more than {MAX_DEPTH} levels deep, which no spec does.")
+        NESTING.check(depth)

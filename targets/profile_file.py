@@ -7,6 +7,7 @@ from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 from ..schema.errors import TflpackError, about, unknown_name
+from ..schema.limits import NESTING
 from .backends import LIBRARIES
 from .figures import LIMITS, ORIGINS, Figure
 
@@ -22,11 +23,14 @@ SETTINGS: dict[str, Collection[object]] = {
     "evidence": (),
 }
 _KEYS = ("format", "base", *SETTINGS, *LIMITS)
+_KEY = re.compile(r"^[^=#\n]*(?==)", re.MULTILINE)
 _TABLES = {key.partition(".")[0] for key in LIMITS if "." in key}
 
 
 def parse_profile(text: str) -> dict[str, Any]:
     """Return the settings and figures that a file gives, by their dotted keys."""
+    # tomllib takes memory quadratic in the parts of a dotted key.
+    NESTING.check(max((key.count(".") for key in _KEY.findall(text)), default=0))
     try:
         document = tomllib.loads(text.replace("\N{NO-BREAK SPACE}", " "))
     except (ValueError, RecursionError) as error:

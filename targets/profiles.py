@@ -12,6 +12,7 @@ from ..runtime.arena.build import ALIGNMENT
 from ..schema.errors import TflpackError, about, unknown_name
 from ..schema.files import FilePath, decode_text, read_bytes
 from ..schema.graph import Model
+from ..schema.limits import NESTING, PROFILE_FILE
 from .backends import LIBRARIES, Library
 from .figures import LIMITS, Figure
 from .profile_file import SETTINGS, format_profile, parse_profile
@@ -107,8 +108,9 @@ def _find(name: FilePath, folder: Path, dependants: tuple[str, ...]) -> Target:
 
 
 def _load(path: Path, dependants: tuple[str, ...]) -> Target:
-    text, identity = decode_text(read_bytes(path)), os.path.realpath(path)
+    text, identity = decode_text(read_bytes(path, PROFILE_FILE)), os.path.realpath(path)
     with about(str(path)):
+        NESTING.check(len(dependants))
         if identity in dependants:
             raise TflpackError("it is its own base. Name a built-in target or another file.")
         given: dict[str, Any] = {"name": path.stem, "description": "", **parse_profile(text)}

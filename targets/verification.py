@@ -1,18 +1,17 @@
 """`verify`: would this model work on TFLM, and does it still compute what its original did?"""
 
-import os
 from dataclasses import dataclass
 
 from ..runtime.datasets import Dataset
 from ..runtime.expand import Expansion, expand
-from ..schema.c_array import parse_c_array
 from ..schema.errors import TflpackError, about
-from ..schema.files import FilePath, read_bytes
+from ..schema.files import FilePath
 from ..schema.flat_reader import read_root
 from ..schema.graph import Model
+from ..schema.limits import LimitError
 from ..schema.nnr.record import read_record
 from ..schema.reader import IDENTIFIER
-from ..schema.source import ModelSource, graph_of, load
+from ..schema.source import ModelSource, graph_of, load, model_bytes, parse_model
 from .checks.comparison import Comparer, Comparison, interface_fault
 from .checks.direct_kernels import check_direct_kernels
 from .checks.file_layout import check_file_layout
@@ -57,10 +56,11 @@ def verify(
         raise TflpackError("--lossy needs a model to compare with. Give it with --original.")
     profile = None if target is None else find_target(target)
     reference = None if original is None else _reference(original)
+    name, content = model_bytes(model)
     try:
-        loaded = load(model)
+        loaded = parse_model(name, content)
     except TflpackError as error:
-        if not _is_whole_flatbuffer(model):
+        if isinstance(error, LimitError) or not _is_whole_flatbuffer(content):
             raise
         return Verification(ok=False, problems=(str(error),))
     graph, findings = graph_of(loaded), Findings()
@@ -134,16 +134,9 @@ def _records_more_changes(model: Model, original: Model) -> bool:
     return len(after) > len(before)
 
 
-def _is_whole_flatbuffer(model: ModelSource) -> bool:
+def _is_whole_flatbuffer(data: bytes) -> bool:
     """Such a file is a model with a fault, such as a short stream, rather than bad input."""
     try:
-        if isinstance(model, str | os.PathLike):
-            model = read_bytes(model)
-        if not isinstance(model, bytes | bytearray | memoryview):
-            return False
-        data = bytes(model)
-        if data[4:8] != IDENTIFIER:
-            data = parse_c_array(data, IDENTIFIER) or b""
-        return bool(read_root(data, "Model")["subgraphs"])
+        return data[4:8] == IDENTIFIER and bool(read_root(data, "Model")["subgraphs"])
     except TflpackError:
         return False

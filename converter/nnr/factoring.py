@@ -11,6 +11,7 @@ from typing import Self
 
 import numpy as np
 
+from ...schema import limits
 from ...schema.errors import TflpackError
 from ...schema.nnr.bits import BitReader, BitWriter, damaged
 from ...schema.nnr.units import Opaque, UnitType
@@ -22,7 +23,6 @@ MATRIX_MODE = 4  # The only one for a tensor that has not four axes.
 
 _VERSION = 1
 _FIELDS = struct.Struct("<BBBbbIB")  # Version, mode, channels last, e, f, rank, number of axes.
-_MAX_AXES = 32
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,7 @@ class Factoring:
             raise TflpackError(f"its factoring unit has version {version}. Upgrade tflpack.")
         shape = struct.unpack(f"<{axes}I", bits.raw(4 * axes))
         found = cls(shape, bool(last), mode, rank, displaced=e != 0)
-        sound = 2 <= axes <= _MAX_AXES and all(shape) and mode in modes_for(shape)
+        sound = 2 <= axes <= limits.AXES.most and all(shape) and mode in modes_for(shape)
         if not sound or (e, f) != found.corners or not 0 < rank <= min(found.matrix_shape):
             raise damaged(f"the factoring unit at byte {unit.offset} does not add up")
         return bits.string(), found

@@ -19,6 +19,7 @@ from ...schema.nnr.units import (
     Unit,
     UnitType,
     documents,
+    inflate,
 )
 from ...schema.nnr.writer import write_units
 from ...schema.tensor_types import Array
@@ -183,14 +184,14 @@ def _blank_unit(variable: _Variable, file: bytes) -> Opaque:
 
 
 def _blanks(units: Sequence[Unit]) -> Iterator[tuple[str, bytes]]:
+    total = 0
     for unit in own_units(units, UnitType.TENSOR_FILE):
         bits = BitReader(unit.payload)
         if (version := bits.unsigned(8)) != _BLANK_VERSION:
             raise TflpackError(f"its tensor file unit has version {version}. Upgrade tflpack.")
-        try:
-            yield bits.string(), zlib.decompress(bits.rest())
-        except zlib.error:
-            raise damaged(f"the unit at byte {unit.offset} does not inflate") from None
+        label, file = bits.string(), inflate(bits.rest(), unit, total)
+        total += len(file)
+        yield label, file
 
 
 def _tensor_files(variables: Sequence[_Variable], units: Sequence[Unit]) -> dict[str, bytes]:

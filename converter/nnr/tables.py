@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ...schema import limits
 from ...schema.nnr.bits import BitReader
 from ...schema.tensor_types import Array
 
@@ -14,5 +15,7 @@ def pack_table(rows: Array) -> bytes:
 
 def read_table(bits: BitReader, row: np.dtype[Any]) -> Array:
     count = bits.unsigned(32)
+    if row.itemsize > 4:  # Wider rows are entries, which are walked one by one.
+        limits.ENTRIES.check(count)
     planes = np.frombuffer(bits.raw(count * row.itemsize), np.uint8).reshape(row.itemsize, count)
     return np.frombuffer(planes.T.tobytes(), row)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from ...schema import limits
 from ...schema.errors import TflpackError, about, unknown_name
 from ...schema.nnr.bits import damaged
 from ...schema.nnr.quantizer import DEFAULT_DENSITY, DENSITIES
@@ -147,12 +148,17 @@ class TensorDecoder:
         self._parameters = next(given, implied or ModelParameters())
         self._data = {unit.ref_ids: unit for unit in units if isinstance(unit, Data)}
         self._factorings = dict(map(Factoring.read, own_units(units, UnitType.FACTORING)))
+        self._decoded_bytes = 0
 
     def __contains__(self, ref_id: str) -> bool:
         return (ref_id,) in self._data or ref_id in self._factorings
 
     def values(self, ref_id: str, shape: tuple[int, ...], floats: bool | None = None) -> Array:
         """Return int32 or float32 values. `floats` says which they must be, if that is known."""
+        # Integers count as the narrowest type that they may be stored in.
+        is_wide = floats or ref_id in self._factorings
+        self._decoded_bytes += abs(math.prod(shape)) * (4 if is_wide else 1)
+        limits.CONSTANTS.check(self._decoded_bytes)
         if (factoring := self._factorings.get(ref_id)) is None:
             values = self._plain(ref_id, shape)
         else:
@@ -167,9 +173,10 @@ class TensorDecoder:
     def _plain(self, ref_id: str, shape: tuple[int, ...]) -> Array:
         if (unit := self._data.get((ref_id,))) is None:
             raise damaged(f"no data unit gives tensor {ref_id}")
-        values = payloads.decode_unit(unit, self._parameters, shape)
-        _check_count(ref_id, values.size, shape)
-        return values.reshape(shape)
+        _check_count(
+            ref_id, math.prod(shape if unit.dimensions is None else unit.dimensions), shape
+        )
+        return payloads.decode_unit(unit, self._parameters, shape).reshape(shape)
 
 
 def own_units(units: Sequence[Unit], kind: UnitType) -> list[Opaque]:

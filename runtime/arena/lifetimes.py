@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from ...schema.errors import TflpackError
+from ...schema import limits
 from ...schema.graph import Model, Operator, Tensor
 from .needs import option
 
@@ -13,9 +13,6 @@ _CALLS = {
     "WHILE": ("cond_subgraph_index", "body_subgraph_index"),
     "CALL_ONCE": ("init_subgraph_index",),
 }
-# TFLM walks a subgraph once for every call, so nested calls can take exponential time.
-_MAX_STEPS = 1_000_000
-_MAX_DEPTH = 100
 
 
 @dataclass
@@ -41,11 +38,9 @@ def lifetimes_of(model: Model) -> Lifetimes:
 
 
 def _walk(model: Model, index: int, lifetimes: Lifetimes, depth: int) -> None:
-    if depth > _MAX_DEPTH or lifetimes.final_step > _MAX_STEPS:
-        raise TflpackError(
-            f"subgraph {index} calls itself, or is nested too deeply for TFLM to plan its memory. "
-            "Convert the model again without recursion."
-        )
+    limits.CALL_DEPTH.check(depth)
+    # TFLM walks a subgraph once for every call, so nested calls can take exponential time.
+    limits.CALL_STEPS.check(lifetimes.final_step)
     graph, first, last = model.subgraphs[index], lifetimes.first, lifetimes.last
 
     def touch(tensors: list[Tensor]) -> None:

@@ -4,14 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from ...schema import limits
 from ...schema.encoding import ONE_CHANNEL, Channels, Encoded, channels_of
 from ...schema.errors import TflpackError
 from ...schema.graph import Tensor
 from ...schema.tensor_types import Array, TensorType
 from ._native import ffi, lib
-
-MAX_DECODED_BYTES = 1 << 30
-MAX_WORKSPACE_BYTES = 1 << 24
 
 _ALL_TYPES = (
     TensorType.FLOAT32,
@@ -56,11 +54,11 @@ def job_channels(encoded: Encoded, tensor: Tensor) -> Channels:
 
 def decode(encoded: Encoded, tensor: Tensor, channels: Channels | None = None) -> bytes:
     """Return the plain bytes of `tensor`, as the device gets them unless `channels` is given."""
-    if not 0 <= tensor.dense_bytes <= MAX_DECODED_BYTES or min(tensor.shape, default=0) < 0:
+    if min(tensor.shape, default=0) < 0:
         raise TflpackError(
-            f"its shape {list(tensor.shape)} is outside the {MAX_DECODED_BYTES} bytes that tflpack "
-            "decodes. The file is likely damaged; compress the original model again."
+            f"its shape {list(tensor.shape)} has no size. Compress the original model again."
         )
+    limits.CONSTANTS.check(tensor.dense_bytes)
     output = _aligned(tensor.dense_bytes)
     decode_into(output, encoded, tensor, channels)
     return output.tobytes()
@@ -81,11 +79,7 @@ def decode_into(
     ancillary = _aligned(len(encoded.ancillary))
     ancillary[:] = np.frombuffer(encoded.ancillary, np.uint8)
     zero_points = channels.zero_points.astype(np.int8)
-    if encoded.workspace_bytes > MAX_WORKSPACE_BYTES:
-        raise TflpackError(
-            f"its header asks for {encoded.workspace_bytes} bytes of working memory, more than any "
-            "decoder needs. Compress the original model again."
-        )
+    limits.WORKSPACE.check(encoded.workspace_bytes)
     workspace = _aligned(encoded.workspace_bytes)
     # The dictionary keeps the buffers alive while C holds pointers to them.
     fields: dict[str, Any] = {

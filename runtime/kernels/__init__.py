@@ -12,11 +12,12 @@ from typing import Any
 
 import numpy as np
 
+from ...schema import limits
 from ...schema.graph import Operator, Tensor
 from ...schema.layouts import Record
 from ...schema.tensor_types import Array
 from . import arithmetic, linear, movement, normalization, recurrent, reduction, spatial, unary
-from .node import MAX_TENSOR_BYTES, Builder, NeedsValuesError, Node, refused, require
+from .node import Builder, NeedsValuesError, Node, refused, require
 from .vectorized import instruction_set
 
 # Maps an array for each input to an array for each output; see `node.Kernel`.
@@ -36,7 +37,7 @@ def check_tensor(tensor: Tensor) -> None:
     require(
         len(shape) <= _MAX_RANK
         and min(shape, default=0) >= 0
-        and max(tensor.dense_bytes, *shape, 0) <= MAX_TENSOR_BYTES,
+        and max(tensor.dense_bytes, *shape, 0) <= limits.CONSTANTS.most,
         f"a tensor has the shape {list(shape)}",
     )
     if tensor.sparsity is not None:

@@ -20,7 +20,6 @@ BOOL, FLOAT32 = TensorType.BOOL, TensorType.FLOAT32
 INT4, INT8, UINT8 = TensorType.INT4, TensorType.INT8, TensorType.UINT8
 INT16, INT32, INT64 = TensorType.INT16, TensorType.INT32, TensorType.INT64
 
-MAX_TENSOR_BYTES = 1 << 30
 _ACTIVATION_LIMITS = {1: (0.0, np.inf), 2: (-1.0, 1.0), 3: (0.0, 6.0)}
 
 

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from ...schema import limits
 from ...schema.tensor_types import Array
-from .node import MAX_TENSOR_BYTES, Node, require
+from .node import Node, require
 
 _SAME, _VALID = 0, 1
 
@@ -44,7 +45,9 @@ class Window:
             output.append(count)
             before.append(border // 2)
             padded.append(length + border)
-        require(math.prod(padded) * shape[3] <= MAX_TENSOR_BYTES, "its padding is too large")
+        require(
+            math.prod(padded) * shape[3] <= limits.ACTIVATION.most * 2, "its padding is too large"
+        )
         return cls(shape[1:3], size, stride, dilation, output, before, padded)
 
     def offsets(self, depth: int) -> tuple[Array, Array]:

@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 
+from .. import limits
 from ..errors import TflpackError
 from .bits import BitReader, damaged
 from .units import (
@@ -54,6 +55,7 @@ def read_units(data: bytes) -> list[Unit]:
     source, units = BitReader(data), []
     while source.bytes_left:
         units.append(_unit(source))
+        limits.ENTRIES.check(len(units))
     return units
 
 

@@ -2,10 +2,12 @@
 
 import zlib
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Self
 
+from .. import limits
 from .bits import damaged
 
 
@@ -119,13 +121,23 @@ class Document(PayloadUnit):
         stored = min(content, zlib.compress(content, 9), key=len)
         return cls(storage_format, stored is not content, payload=stored + b"\0")
 
-    def content(self) -> bytes:
+    def content(self, before: int = 0) -> bytes:
+        """`before` is as for `inflate`."""
         if not self.payload.endswith(b"\0"):
             raise damaged(f"the unit at byte {self.offset} lacks its closing NUL")
-        try:
-            return zlib.decompress(self.payload[:-1]) if self.deflated else self.payload[:-1]
-        except zlib.error:
-            raise damaged(f"the unit at byte {self.offset} does not inflate") from None
+        return inflate(self.payload[:-1], self, before) if self.deflated else self.payload[:-1]
+
+
+def inflate(data: bytes, unit: Unit, before: int) -> bytes:
+    """`before` is the bytes that other units have given, which count toward the same limit."""
+    inflater, room = zlib.decompressobj(), max(limits.MODEL_FILE.most - before, 0)
+    with suppress(zlib.error):
+        content = inflater.decompress(data, room + 1)
+        if len(content) > room:
+            raise limits.MODEL_FILE.exceeded("more, once inflated")
+        if inflater.eof:
+            return content
+    raise damaged(f"the unit at byte {unit.offset} does not inflate")
 
 
 class Topology(Document):
@@ -182,8 +194,12 @@ def type_of(unit: Unit) -> int:
 
 def documents(units: Iterable[Unit], kind: type[Document], storage_format: int) -> list[bytes]:
     """Return the content of each whole unit of this kind and format."""
-    found = (unit for unit in units if isinstance(unit, kind))
-    return [unit.content() for unit in found if unit.storage_format == storage_format]
+    contents, total = [], 0
+    for unit in units:
+        if isinstance(unit, kind) and unit.storage_format == storage_format:
+            contents.append(unit.content(total))
+            total += len(contents[-1])
+    return contents
 
 
 def part_of(unit: Unit) -> int:

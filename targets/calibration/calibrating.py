@@ -10,6 +10,7 @@ import numpy as np
 
 from ...schema.errors import TflpackError, about
 from ...schema.files import FilePath, decode_text, read_bytes, refuse_overwrite, write_atomically
+from ...schema.limits import TEXT_FILE
 from ...schema.tensor_types import Array
 from ..costs.latency import price
 from ..figures import LIMITS, Figure
@@ -115,7 +116,7 @@ def _read_timings(
 ) -> list[Timing]:
     timings, unused = [], list(models)
     for path in paths:
-        text = decode_text(read_bytes(path))
+        text = decode_text(read_bytes(path, TEXT_FILE))
         with about(str(path)):
             if is_times_table(text):
                 found = read_csv_times(text, Path(path).parent, clock)

@@ -63,7 +63,7 @@ def _digest(data: bytes) -> str:
 
 def _digest_on_disk(path: Path) -> str | None:
     if path.is_file():
-        return _digest(read_bytes(path))
+        return _digest(path.read_bytes())
     return "not a file" if path.exists() or path.is_symlink() else None
 
 

@@ -13,7 +13,7 @@ from tflpack.runtime import execution
 from tflpack.runtime.arena import Region, plan_arena
 from tflpack.runtime.expand import expand
 from tflpack.runtime.interpreter import ArenaExecution
-from tflpack.schema import containers
+from tflpack.schema import containers, limits
 from tflpack.schema.encoding import LUT_ONE_TABLE, Encoded, LutHeader
 from tflpack.schema.graph import Model
 from tflpack.schema.source import graph_of, load
@@ -195,8 +195,8 @@ def test_call_once_does_not_run_again_after_a_reset():
 
 
 def test_a_loop_that_never_ends_is_an_error(monkeypatch):
-    monkeypatch.setattr(execution, "MAX_ITERATIONS", 3)
-    with pytest.raises(TflpackError, match=r"WHILE.*still loops after 3"):
+    monkeypatch.setattr(limits, "LOOP_TURNS", limits.Limit(3, "turns"))
+    with pytest.raises(TflpackError, match=r"WHILE.*limit is 3 turns"):
         emulation.stepped((CONVERTED / "control_flow_float.tflite").read_bytes(), [[np.zeros(4)]])
 
 
