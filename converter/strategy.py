@@ -1,5 +1,6 @@
 """Whether values change, and how: not at all, as the user says, or as a search finds."""
 
+from collections import Counter
 from dataclasses import dataclass, replace
 
 from ..schema.encoding import LUT_MAX_BITS
@@ -164,7 +165,9 @@ def _with_ranks(fitter: Fitter, binnings: Binnings, share: float) -> Binnings:
     """Factor each layer that then keeps `share` of its outputs' variance and gets smaller."""
     cut = fitter.calibration.start() if fitter.calibration else None
     ranked = dict(binnings)
-    for layer in fitter.layers:
+    # Equal tensors are stored once, so factoring one of them would only add bytes.
+    copies = Counter(tensor.data for _, _, tensor in fitter.model.tensors())
+    for layer in (each for each in fitter.layers if copies[each.weights.data] == 1):
         if (most := most_rank(layer)) and not (binning := binnings[layer.weights]).rank:
             rank = fitter.changer(layer, cut).factoring.rank_keeping(share)
             ranked[layer.weights] = replace(binning, rank=rank if rank <= most else None)

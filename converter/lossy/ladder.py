@@ -45,6 +45,10 @@ class Rung:
     divergence: float
     stores: _Stores
 
+    @property
+    def factors(self) -> bool:
+        return bool(self.binning and self.binning.rank)
+
     def store(self, bytes_per_ms: float) -> tuple[int, float]:
         return min(self.stores, key=lambda each: each[0] + bytes_per_ms * each[1])
 
@@ -94,6 +98,8 @@ def _contenders(
     costs = np.array(rivals)
 
     def is_beaten(trial: _Trial) -> bool:
+        if options.budgets.arena_bytes is not None and not trial.binning.rounds:
+            return False  # There may be no RAM to decode its rivals.
         own = [(trial.binned.output_error, *store) for store in trial.stores]
         return all((costs <= each).all(axis=1).any() for each in own)
 

@@ -23,7 +23,7 @@ from .objective import Objective, observed_objective
 from .rounding import typical_curvature
 
 # What the file spends on one more operator with its three tensors, once they are slimmed.
-OPERATOR_BYTES = 240
+OPERATOR_BYTES = 300
 _SAMPLED_VALUES = 1 << 22
 _HEADROOM = {TensorType.INT8: 1.1, TensorType.INT16: 2.0}  # For inputs beyond the samples.
 _FINEST_STEP = 1 / 62  # Of the largest weight: binning allows 63 steps each way.

@@ -101,12 +101,11 @@ class Search:
 
     def _decodable(self, ladders: list[list[Rung]]) -> list[list[Rung]]:
         """Binning a layer that there is no RAM to decode would lose accuracy for nothing."""
-        coarsest = self.build(predict(_whole(ladders), timed=False)[0]).solution
+        coarsest = self.build(predict([*map(_whole, ladders)], timed=False)[0]).solution
         reasons, twins = coarsest.packed.layout.left_alone, self.fitter.model.twins(coarsest.model)
         return [
-            [rung for rung in rungs if not (stuck and rung.binning and rung.binning.rounds)]
+            _plain(rungs) if reasons.get(twins[layer.weights]) == ram.REASON else rungs
             for layer, rungs in zip(self._layers, ladders, strict=True)
-            for stuck in [reasons.get(twins[layer.weights]) == ram.REASON]
         ]
 
     def build(self, prediction: Prediction) -> Candidate:
@@ -164,8 +163,12 @@ class Search:
         arena = Budgets(arena_bytes=self._options.budgets.arena_bytes)
         if not (candidate.fitted.heirs and arena.missed(candidate.figures)):
             return candidate
-        # Each new operator takes some of the arena, which no ladder counts.
-        self._use(_whole(self._ladders))
+        # Each new operator takes some of the arena, which no ladder counts. The smaller half of
+        # the factored layers gain least, so try again with those left whole.
+        factored = [at for at, rung in enumerate(smallest.rungs) if rung.factors]
+        factored.sort(key=lambda at: self._layers[at].weights.dense_bytes)
+        barred = factored[: (len(factored) + 1) // 2]
+        self._use([_whole(each) if at in barred else each for at, each in enumerate(self._ladders)])
         return self.most_accurate(lossless)
 
     def smallest_within(self, accuracy_drop: float, lossless: Candidate) -> Candidate:
@@ -192,6 +195,11 @@ class Search:
         return best
 
 
-def _whole(ladders: list[list[Rung]]) -> list[list[Rung]]:
-    """Leave out the rungs that factor their layer."""
-    return [[r for r in rungs if not (r.binning and r.binning.rank)] for rungs in ladders]
+def _plain(rungs: list[Rung]) -> list[Rung]:
+    """Keep the rungs that need no codec, each with the first of its stores, which has none."""
+    unrounded = (rung for rung in rungs if not (rung.binning and rung.binning.rounds))
+    return [replace(rung, stores=rung.stores[:1]) for rung in unrounded]
+
+
+def _whole(rungs: list[Rung]) -> list[Rung]:
+    return [rung for rung in rungs if not rung.factors]

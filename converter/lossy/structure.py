@@ -39,7 +39,8 @@ def structural_families(
     if not (most := most_rank(changer.layer)):
         return
     timed = options.budgets.latency_ms is not None
-    if timed:
+    # Factors that are stored plain need neither time nor RAM to decode.
+    if timed or options.budgets.arena_bytes is not None:
         ranks = np.unique(np.ceil(np.linspace(0, most, _PLAIN_RANKS + 1)[1:]))
         yield [Binning(rank=int(rank)) for rank in ranks]
     # A factor's steps always have a single scale, so the family with several adds nothing.

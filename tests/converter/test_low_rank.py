@@ -169,6 +169,16 @@ def test_the_search_meets_a_latency_below_the_plain_model_s(factored, budgets):
     assert tflpack.compress(MODEL, spec=result.spec.encode(), data=DATA).data == result.data
 
 
+def test_factoring_saves_flash_where_there_is_no_ram_to_decode(factored):
+    arena = factored.before.arena_bytes
+    with pytest.raises(tflpack.BudgetError) as caught:
+        tflpack.compress(MODEL, max_flash=9_000, max_arena=arena, data=DATA)
+    assert caught.value.nearest.arena_bytes <= arena and caught.value.nearest.flash_bytes < 18_000
+    result = tflpack.compress(MODEL, max_flash=18_000, max_arena=arena, data=DATA)
+    assert result.output_bytes <= 18_000 and result.accuracy.agreement > 0.95
+    assert tflpack.estimate(result.data).arena.required_bytes <= arena
+
+
 def test_a_latency_out_of_reach_says_what_would_help(factored):
     limit = 0.8 * factored.before.latency_ms
     for options in ({}, {"data": DATA, "lossless": True}):
