@@ -6,7 +6,7 @@ SOURCE := $(filter-out setup.py,$(wildcard *.py)) py.typed schema runtime target
 EXAMPLE := examples/gestures_int8.tflite
 SAMPLES := examples/gestures_samples.npz
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint bench fuzz
 
 demo: $(VENV)/.installed
 	mkdir -p build/demo
@@ -29,6 +29,10 @@ lint: $(VENV)/.installed $(VENV)/.developer
 bench: $(VENV)/.installed $(VENV)/.developer
 	for script in benchmarks/bench_*.py; do $(BIN)/python $$script || exit 1; done
 
+# Needs clang with its sanitizers. FUZZ holds the arguments, such as '--seconds 60 model rans'.
+fuzz: $(VENV)/.installed $(VENV)/.developer
+	PYTHONPATH=tests $(BIN)/python -m fuzz $(FUZZ)
+
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
@@ -43,5 +47,6 @@ $(VENV)/.developer: pyproject.toml | $(VENV)/.installed
 	$(BIN)/pip install --quiet --editable '.[dev,oracles]' || \
 		$(BIN)/pip install --quiet --editable '.[dev]'
 	-$(BIN)/pip install --quiet --editable '.[nnef,onnx]'
+	-$(BIN)/pip install --quiet atheris
 	-$(BIN)/pip install --quiet --no-deps nncodec==2.1.3
 	touch $@

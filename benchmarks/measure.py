@@ -17,7 +17,7 @@ start = time.perf_counter()
 quiet = [(os.POSIX_SPAWN_OPEN, 1, os.devnull, os.O_WRONLY, 0)]
 child = os.posix_spawnp(sys.argv[1], sys.argv[1:], os.environ, file_actions=quiet)
 _, status, usage = os.wait4(child, 0)
-print(time.perf_counter() - start, usage.ru_maxrss)
+print(time.perf_counter() - start, usage.ru_maxrss, usage.ru_utime + usage.ru_stime)
 sys.exit(os.waitstatus_to_exitcode(status))
 """
 
@@ -35,10 +35,11 @@ def shared(relative: str) -> Path:
 class Process:
     seconds: float
     peak_megabytes: float
+    cpu_seconds: float
 
 
 def time_process(*command: object, runs: int = 3) -> Process:
-    """Return the shortest wall time and the largest resident memory of several runs."""
+    """Return the shortest times and the largest resident memory of several runs."""
     results = []
     for _ in range(runs):
         arguments = [sys.executable, "-S", "-c", _MEASURE, *map(str, command)]
@@ -46,8 +47,8 @@ def time_process(*command: object, runs: int = 3) -> Process:
         if done.returncode:
             sys.exit(f"{command} failed:\n{done.stderr}")
         results.append([float(figure) for figure in done.stdout.split()])
-    seconds, kilobytes = zip(*results, strict=True)
-    return Process(min(seconds), max(kilobytes) / 1024)
+    seconds, kilobytes, cpu_seconds = zip(*results, strict=True)
+    return Process(min(seconds), max(kilobytes) / 1024, min(cpu_seconds))
 
 
 def print_table(title: str, columns: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

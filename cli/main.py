@@ -66,11 +66,17 @@ def main() -> None:
     # Imports and graphs make many objects and little garbage.
     gc.set_threshold(200_000)
     try:
-        app(prog_name="tflpack")
+        try:
+            app(prog_name="tflpack")
+        finally:
+            print(end="", flush=True)  # At exit, a full disk would be too late to report.
     except TflpackError as error:
         _fail(str(error))
     except MemoryError:
         _fail("out of memory. Check that the input is sound, or use a machine with more memory.")
+    except OSError as error:
+        sys.stdout = None  # What it still holds may be what cannot be written.
+        _fail(f"{error}. Check the paths, and that there is room for output and temporary files.")
 
 
 def _fail(message: str) -> None:

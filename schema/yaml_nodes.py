@@ -108,6 +108,7 @@ class YamlNode:
 
 
 def parse_yaml(text: str) -> YamlNode:
+    text = text.replace("\N{NO-BREAK SPACE}", " ")  # As in text copied from a web page.
     try:
         _check_depth(text)
         root = yaml.compose(text, _LOADER)

@@ -41,14 +41,17 @@ def run_on_wheel(data: bytes, model: Model, samples: Samples) -> list[Array]:
     outputs = model.subgraphs[0].outputs
     if any(tensor.type.dtype is None for tensor in outputs):
         raise WheelUnavailableError("it cannot return this model's output types")
-    with tempfile.TemporaryDirectory(prefix="tflpack-") as folder:
-        paths = [Path(folder, name) for name in ("model.tflite", "inputs.npz", "outputs.npz")]
-        paths[0].write_bytes(data)
-        np.savez(paths[1], *samples.head.inputs)
-        numbers = 2 * plan.required_bytes + _SPARE_ARENA, samples.head_count, len(outputs)
-        _run_child([*map(str, paths), *map(str, numbers)])
-        with np.load(paths[2]) as archive:
-            return list(archive.values())
+    numbers = 2 * plan.required_bytes + _SPARE_ARENA, samples.head_count, len(outputs)
+    try:
+        with tempfile.TemporaryDirectory(prefix="tflpack-") as folder:
+            paths = [Path(folder, name) for name in ("model.tflite", "inputs.npz", "outputs.npz")]
+            paths[0].write_bytes(data)
+            np.savez(paths[1], *samples.head.inputs)
+            _run_child([*map(str, paths), *map(str, numbers)])
+            with np.load(paths[2]) as archive:
+                return list(archive.values())
+    except OSError as error:
+        raise WheelUnavailableError(f"its temporary files failed ({error.strerror})") from None
 
 
 def _run_child(arguments: list[str]) -> None:

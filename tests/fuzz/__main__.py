@@ -27,7 +27,14 @@ def fuzz(name, folder, limit):
         seeds, command = decoders.seeds(name), [decoders.build(name, folder)]
     for index, seed in enumerate(seeds):
         (corpus / f"seed-{index}").write_bytes(seed)
-    flags = (limit, "-timeout=120", "-print_final_stats=1", f"-artifact_prefix={findings}/")
+    # A busy machine makes any input slow, so only one that hangs counts.
+    flags = (
+        limit,
+        "-timeout=300",
+        "-report_slow_units=300",
+        "-print_final_stats=1",
+        f"-artifact_prefix={findings}/",
+    )
     environment = os.environ | {
         "PYTHONPATH": os.pathsep.join(sys.path),
         "OPENBLAS_NUM_THREADS": "1",

@@ -6,6 +6,7 @@ import sys
 import time
 import traceback
 import warnings
+from contextlib import suppress
 from pathlib import Path
 
 import atheris
@@ -15,8 +16,10 @@ with atheris.instrument_imports(include=["tflpack"]):
 
     from .parsers import PARSERS
 
-    for public in tflpack.__all__:
-        getattr(tflpack, public)
+    # The package imports its parts on first use, and only what is imported here is traced.
+    for sound in PARSERS[sys.argv[1]].seeds():
+        with suppress(tflpack.TflpackError):
+            PARSERS[sys.argv[1]].feed(sound)
 
 MEMORY_CAP = 4 << 30
 SLOW_SECONDS = 5
