@@ -32,6 +32,7 @@ from .structure import Usual, structural_families
 # Steps, as multiples of the weights' RMS: from about one bit a weight to six.
 _STEP_RATIOS = np.geomspace(2.6, 0.07, 22)
 _PROBES = (0.1, 0.4)  # Where along a list of choices the network is run.
+_RANK_PROBES = (0.1, 0.3, 0.5, 0.7, 0.9)  # Lost directions matter less evenly than rounding does.
 _FULL_LADDER_WORK = 1e9  # Beyond this, in weights times columns, a ladder has fewer rungs.
 _SCALE_BYTES = 4
 
@@ -73,7 +74,7 @@ def build_ladders(
         for trials in _contenders(changer, rungs[0].stores, options, thinning):
             errors = np.array([trial.binned.output_error for trial in trials])
             if fitter.calibration and cut and fitter.is_in_main_graph(layer):
-                losses = _measured(fitter, cut, layer, [trial.binned for trial in trials], errors)
+                losses = _measured(fitter, cut, layer, trials, errors)
             else:
                 losses = _guessed(changer.objective, errors)
             rungs += [
@@ -145,14 +146,13 @@ def _try_all(changer: Changer, family: list[Binning], options: Options) -> Itera
             yield _Trial(binning, binned, stores)
 
 
-def _measured(
-    fitter: Fitter, cut: Cut, layer: Layer, results: list[Binned], errors: Array
-) -> Array:
+def _measured(fitter: Fitter, cut: Cut, layer: Layer, trials: list[_Trial], errors: Array) -> Array:
     assert fitter.calibration is not None
-    probes = {int(place * len(results)) for place in _PROBES if results}
+    places = _PROBES if any(trial.binning.rounds for trial in trials) else _RANK_PROBES
+    probes = {int(place * len(trials)) for place in places if trials}
     known = []
     for at in (at for at in probes if errors[at] > 0):
-        with fitter.applied(layer, results[at]):
+        with fitter.applied(layer, trials[at].binned):
             divergence = fitter.calibration.divergence(cut.compute(fitter.calibration.ends))
         known.append((np.log(errors[at]), np.log(max(divergence, 1e-9) / errors[at])))
     if not known:
