@@ -1,5 +1,6 @@
 """Which tensors a spec or a name pattern speaks of."""
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
@@ -12,6 +13,7 @@ from .eligibility import Obstacle
 from .options import Options
 
 _SEE_NAMES = "`tflpack inspect` lists the constants."
+_Places = dict[str | None, list[tuple[int, int]]]  # Subgraph and index.
 
 
 @dataclass
@@ -78,8 +80,11 @@ def _select_by_spec(
 ) -> dict[Tensor, Entry]:
     """Return each tensor's entry. One that names it beats the first pattern that matches it."""
     selected: dict[Tensor, Entry] = {}
+    by_name: _Places = defaultdict(list)
+    for subgraph, index, tensor in model.tensors():
+        by_name[tensor.name].append((subgraph, index))
     for entry in (each for each in spec.entries if each.pattern is None):
-        subgraph, index = _locate(model, spec, entry)
+        subgraph, index = _locate(model, spec, entry, by_name)
         tensor = model.subgraphs[subgraph].tensors[index]
         label = describe(subgraph, index, tensor)
         if tensor in selected:
@@ -123,7 +128,7 @@ def _suits(tensor: Tensor, method: Method, obstacles: Mapping[Tensor, Obstacle])
     return tensor not in obstacles and tensor.type in ELEMENT_TYPES[method.codec]
 
 
-def _locate(model: Model, spec: Spec, entry: Entry) -> tuple[int, int]:
+def _locate(model: Model, spec: Spec, entry: Entry, by_name: _Places) -> tuple[int, int]:
     subgraph = entry.subgraph or 0
     if subgraph >= len(model.subgraphs):
         last = len(model.subgraphs) - 1
@@ -133,11 +138,7 @@ def _locate(model: Model, spec: Spec, entry: Entry) -> tuple[int, int]:
             problem = f"there is no tensor {entry.tensor} among the subgraph's {count}."
             raise spec_error(spec, entry, f"{problem} {_SEE_NAMES}")
         return subgraph, entry.tensor
-    found = [
-        (subgraph, index)
-        for subgraph, index, tensor in model.tensors()
-        if tensor.name == entry.name and entry.subgraph in (None, subgraph)
-    ]
+    found = [place for place in by_name[entry.name] if entry.subgraph in (None, place[0])]
     if len(found) != 1:
         problem = (
             f"{len(found) or 'no'} tensors are named {entry.name!r}. Use `tensor` or `pattern`;"

@@ -141,8 +141,9 @@ def _between(
         return direct
     # Of the operators with effects, those that come before `given` cannot run, and need not.
     lacking, runnable = set(graph.inputs).difference(given), []
+    essential = set(direct)
     for operator in select(with_effects=True):
-        if operator in direct or not lacking.intersection(operator.inputs):
+        if operator in essential or not lacking.intersection(operator.inputs):
             runnable.append(operator)
         else:
             lacking.update(t for t in operator.outputs if t not in given)

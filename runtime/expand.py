@@ -17,7 +17,7 @@ class Expansion:
     encodings: dict[Tensor, Encoded]  # How its tensors were stored.
     # Tensors whose LUT header and quantization disagree, so that TFLM decodes them wrongly.
     # They hold the values that the header describes.
-    misread_by_tflm: list[Tensor] = field(default_factory=list)
+    misread_by_tflm: set[Tensor] = field(default_factory=set)
 
 
 def expand(model: Model) -> Expansion:
@@ -30,7 +30,7 @@ def expand(model: Model) -> Expansion:
                 intended = _channels_if_misread(encoded, tensor)
                 tensor.data = decode(encoded, tensor, intended) or None
             if intended is not None:
-                expansion.misread_by_tflm.append(tensor)
+                expansion.misread_by_tflm.add(tensor)
     return expansion
 
 

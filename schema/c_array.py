@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from .errors import TflpackError
 from .files import decode_text
 
+_BINARY = re.compile(r"[\x00-\x08]")
 _COMMENT = re.compile(r"//[^\n]*|/\*.*?(?:\*/|\Z)", re.DOTALL)
 _INITIALIZER = re.compile(r"\{([^{}]*)(\}|\Z)")
 _LENGTH = re.compile(r"_(?:len|length|size)\s*=\s*(\d{1,10})[uUlL]*\s*;", re.IGNORECASE)
@@ -16,6 +17,8 @@ _CHUNK_CHARACTERS = 1 << 20
 
 def parse_c_array(source: bytes, identifier: bytes) -> bytes | None:
     """Return the array whose bytes 4 to 7 are `identifier`, or None if the text has none."""
+    if _BINARY.search(decode_text(source[:256])):  # Searching a large one would take a while.
+        return None
     text = _COMMENT.sub(" ", decode_text(source))
     # Piped through `xxd -i`, a file comes out as bare numbers.
     bodies = _INITIALIZER.findall(text) or [(text, "}")]

@@ -13,14 +13,17 @@ from unittest import mock
 import numpy as np
 
 import tflpack
-from support import layers, needs
+from support import kernel_zoo, layer_cases, layers, movement_cases, needs
 from support.convolutions import convolution
+from support.drawing import Draw
 from tflpack.converter.codecs import CODECS
 from tflpack.converter.nnr import checksum
 from tflpack.converter.nnr.dump import dump
 from tflpack.runtime.run import run
 from tflpack.schema.writer import write_model
 from tflpack.targets.checks import wheel
+
+from .mutations import overwrite, rebuild
 
 FIXTURES = needs.ROOT / "tests" / "fixtures"
 ORIGINAL = FIXTURES / "released_v1" / "original.tflite"
@@ -31,7 +34,11 @@ TARGETS = ("generic32", "esp32", "esp32-s3", "cortex-m4", "cortex-m55", "hifi5",
 class Parser:
     seeds: Callable[[], list[bytes]]
     feed: Callable[[bytes], object]
-    keeps_offsets: bool = False  # Inserting or dropping a byte spoils all that follows it.
+    mutations: tuple[Callable, ...] = ()  # Beside libFuzzer's own.
+
+    def some_seeds(self):
+        seeds = self.seeds()
+        return seeds[:: len(seeds) // 40 + 1]
 
 
 def fixtures(pattern):
@@ -56,18 +63,27 @@ def _one_layer():
     return write_model(layers.single(convolution((4, 4, 8), 8, (3, 3), 1, False)))
 
 
+@cache
 def _models():
     models = [_one_layer(), *(each for each in fixtures("*.tflite") if len(each) < 10_000)]
+    for case in (layer_cases.CASES | movement_cases.CASES).values():
+        models += [write_model(case(Draw(dtype, 0))) for dtype in ("int8", "float32")]
+    models += [write_model(each) for _, each in kernel_zoo.models()]
     for codec in CODECS:
         with suppress(tflpack.TflpackError):
             models.append(tflpack.compress(ORIGINAL, codec=codec).data)
     return models
 
 
+def _export(model, target):
+    with tempfile.TemporaryDirectory(dir=_scratch().name) as folder:
+        tflpack.export(model, folder, target=target)
+
+
 def _feed_model(data):
     """One command for each input, chosen by its bytes, so that a finding can be replayed."""
     model, choice = tflpack.load(data), zlib.crc32(data)
-    target = TARGETS[choice // 8 % len(TARGETS)]
+    target = TARGETS[(choice >> 16) % len(TARGETS)]
     commands = (
         lambda: tflpack.inspect(model),
         lambda: tflpack.compress(model),
@@ -77,6 +93,8 @@ def _feed_model(data):
         lambda: tflpack.verify(model, original=model),
         lambda: tflpack.estimate(model, target=target),
         lambda: tflpack.decode_nnr(tflpack.encode_nnr(model).data),
+        lambda: tflpack.Interpreter(model).invoke(),
+        lambda: _export(model, target),
     )
     with mock.patch.object(wheel, "find_spec", lambda _: None):
         commands[choice % len(commands)]()
@@ -130,10 +148,10 @@ def _feed_samples(data):
 
 
 PARSERS = {
-    "model": Parser(_models, _feed_model, keeps_offsets=True),
+    "model": Parser(_models, _feed_model, (rebuild, rebuild, rebuild, overwrite)),
     "spec": Parser(lambda: fixtures("*.yaml"), lambda data: tflpack.compress(ORIGINAL, spec=data)),
-    "nnr": Parser(_streams, _feed_stream, keeps_offsets=True),
+    "nnr": Parser(_streams, _feed_stream, (overwrite,)),
     "profile": Parser(_profiles, _feed_profile),
     "times": Parser(lambda: _TIMES, _feed_times),
-    "samples": Parser(_samples, _feed_samples, keeps_offsets=True),
+    "samples": Parser(_samples, _feed_samples, (overwrite,)),
 }

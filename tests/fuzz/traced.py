@@ -17,27 +17,12 @@ with atheris.instrument_imports(include=["tflpack"]):
     from .parsers import PARSERS
 
     # The package imports its parts on first use, and only what is imported here is traced.
-    for sound in PARSERS[sys.argv[1]].seeds():
+    for sound in PARSERS[sys.argv[1]].some_seeds():
         with suppress(tflpack.TflpackError):
             PARSERS[sys.argv[1]].feed(sound)
 
 MEMORY_CAP = 4 << 30
 SLOW_SECONDS = 5
-EDGES = (0, 1, 2, 3, 4, 7, 8, 16, 127, 128, 255, 256, 1 << 16, 1 << 24, 2**31 - 1, 2**31, 2**32 - 1)
-
-
-def overwrite(data, max_size, seed):
-    """Mostly change a few fields where they stand, often to a value at an edge."""
-    rng, changed = random.Random(seed), bytearray(data)
-    if len(data) < 8 or rng.random() < 0.2:
-        return atheris.Mutate(data, max_size)
-    for _ in range(rng.choice((1, 1, 2, 4))):
-        width = rng.choice((1, 1, 2, 4, 4))
-        at = rng.randrange(len(data) // width) * width
-        old = int.from_bytes(data[at : at + width], "little")
-        new = rng.choice((rng.choice(EDGES), old + rng.randint(-4, 4), rng.randrange(160)))
-        changed[at : at + width] = (new % 256**width).to_bytes(width, "little")
-    return bytes(changed)
 
 
 def main():
@@ -64,9 +49,16 @@ def main():
         if (seconds := time.process_time() - start) > SLOW_SECONDS:
             save(f"slow-{seconds:.0f}s", data, "")
 
+    def mutate(data, max_size, seed):
+        rng = random.Random(seed)
+        with suppress(tflpack.TflpackError):
+            if rng.random() < 0.9:
+                return rng.choice(parser.mutations)(data, rng)[:max_size]
+        return atheris.Mutate(data, max_size)
+
     resource.setrlimit(resource.RLIMIT_AS, (MEMORY_CAP, MEMORY_CAP))
     warnings.simplefilter("error", RuntimeWarning)  # NumPy's would reach the user's terminal.
-    mutator = {"custom_mutator": overwrite} if parser.keeps_offsets else {}
+    mutator = {"custom_mutator": mutate} if parser.mutations else {}
     atheris.Setup([program, *flags, "-rss_limit_mb=0"], feed, **mutator)
     atheris.Fuzz()
 
