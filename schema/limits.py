@@ -39,6 +39,7 @@ PROFILE_FILE = Limit(64 * _KIB, "bytes in a target profile", _WRONG_FILE)
 CONSTANTS = Limit(256 * _MIB, "bytes of constants, once decoded")
 ACTIVATION = Limit(64 * _MIB, "bytes in one computed tensor or sample")
 ACTIVATIONS = Limit(1024 * _MIB, "bytes in all computed tensors")
+PADDING = Limit(4 * _MIB, "values of padding around an image")
 WORKSPACE = Limit(16 * _MIB, "bytes of working memory for a decoder")
 
 ENTRIES = Limit(500_000, "tensors, operators, buffers and other entries, or NNR units")

@@ -96,6 +96,14 @@ def test_a_model_at_the_limit_is_read():
     assert tflpack.estimate(relus((64, MIB))).arena.used_bytes > 128 * MIB
 
 
+def test_a_huge_window_on_a_small_image():
+    source, output = (activation((1, 4, 4, 1), np.int8, 0.5) for _ in range(2))
+    options = {"stride_w": 1, "stride_h": 1, "filter_width": 11_000, "filter_height": 11_000}
+    pool = operator("MAX_POOL_2D", [source], [output], "Pool2DOptions", **options)
+    with refused(limits.PADDING):
+        tflpack.Interpreter(write_model(model([pool], [source], [output])))
+
+
 def test_many_buffers_that_name_the_same_bytes_outside_the_flatbuffer():
     root = read_root(constants((MIB,)), "Model")
     buffers = [*root["buffers"], *(Record("Buffer", {"offset": 2, "size": MIB}),) * 5000]

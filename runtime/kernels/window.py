@@ -45,9 +45,7 @@ class Window:
             output.append(count)
             before.append(border // 2)
             padded.append(length + border)
-        require(
-            math.prod(padded) * shape[3] <= limits.ACTIVATION.most * 2, "its padding is too large"
-        )
+        limits.PADDING.check((math.prod(padded) - shape[1] * shape[2]) * max(shape[3], 1))
         return cls(shape[1:3], size, stride, dilation, output, before, padded)
 
     def offsets(self, depth: int) -> tuple[Array, Array]:
