@@ -175,6 +175,7 @@ def _cabac(encoded: Encoded, tensor: Tensor) -> Work:
         )
     else:
         values, lead = _values(encoded, tensor), 0
+        values = values.view(f"<i{values.itemsize}")  # Floats are coded as their bits.
     magnitudes = np.abs(values.astype(np.int64))
     # A float's mantissa is shifted up to its 24 bits, one at a time.
     shifts = 24 + QP_OCTAVE_BITS - qp_bits - np.frexp(magnitudes[magnitudes > 0])[1]

@@ -15,6 +15,7 @@ _LSTM_INPUT_WEIGHTS = range(1, 5)
 _LSTM_RECURRENT_WEIGHTS = range(5, 9)
 _LSTM_BIAS_AFTER_WEIGHTS = 11
 _OTHER_WEIGHTS = {("SVDF", 2), ("BATCH_MATMUL", 1), ("EMBEDDING_LOOKUP", 1)}
+_LARGEST_WEIGHT = 1e15  # Squared errors are summed in float32.
 _TYPES = (TensorType.INT8, TensorType.INT16, TensorType.FLOAT32)
 
 
@@ -168,9 +169,14 @@ def _is_plain_weights(tensor: Tensor) -> bool:
         tensor.type in _TYPES
         and len(tensor.shape) >= 2
         and (q is None or (q.details is None and not q.zero_point.any()))
-        and bool(np.isfinite(tensor.values()).all() and np.isfinite(scales_of(tensor)).all())
+        and _largest(tensor.values()) * _largest(scales_of(tensor)) < _LARGEST_WEIGHT
         and bool((scales_of(tensor) > 0).all())
     )
+
+
+def _largest(values: Array) -> float:
+    """NaN if any is."""
+    return float(np.abs(values).max(initial=0))
 
 
 def _scales_follow_rows(layer: Layer) -> bool:

@@ -26,6 +26,7 @@ class LayerChanges:
     weight_error: float = 0.0  # The worst constant's RMS error, relative to its RMS.
 
 
+@np.errstate(all="ignore")  # A scale may be infinite, and `differences` copes with the result.
 def layer_changes(original: Model, matching: Matching) -> LayerChanges:
     changes = LayerChanges()
     for graph in original.subgraphs:

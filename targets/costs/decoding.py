@@ -1,7 +1,8 @@
 """The work of decoding, by TFLM's own decoders or by ours."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+from ...runtime.decoders import decode
 from ...schema.containers import OWN_DECODE_OPERATOR, decode_outputs, is_decode, metadata_encoding
 from ...schema.encoding import STOCK_CODECS, Encoded, LutHeader, channels_of
 from ...schema.graph import Operator, Tensor
@@ -75,13 +76,21 @@ def tensor_decoding(tensor: Tensor, encoded: Encoded, target: Target, ours: bool
     if key not in _remembered:
         if len(_remembered) >= _MOST_REMEMBERED:
             _remembered.clear()
-        _remembered[key] = (
-            decode_instructions(encoded, tensor, instruction_set)
-            if instruction_set
-            else round(_CALL + _stock_instructions(encoded, tensor))
-        )
+        _remembered[key] = _instructions(encoded, tensor, instruction_set)
     stored = len(encoded.stream) + len(encoded.ancillary)
     return Decoding(tensor.count, _remembered[key], stored, tensor.dense_bytes)
+
+
+def _instructions(encoded: Encoded, tensor: Tensor, instruction_set: str | None) -> int:
+    if tensor.count <= 0:
+        return _CALL
+    # Counting trusts the header and the tables, so the decoder must accept them first. A LUT's
+    # count holds even for one that TFLM misreads.
+    if encoded.codec != "lut" and (not tensor.data or len(tensor.data) != tensor.dense_bytes):
+        tensor = replace(tensor, data=decode(encoded, tensor))
+    if instruction_set:
+        return decode_instructions(encoded, tensor, instruction_set)
+    return round(_CALL + _stock_instructions(encoded, tensor))
 
 
 def _stock_instructions(encoded: Encoded, tensor: Tensor) -> float:

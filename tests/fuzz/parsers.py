@@ -4,7 +4,7 @@ import io
 import tempfile
 import zlib
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import redirect_stdout, suppress
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -16,6 +16,7 @@ import tflpack
 from support import kernel_zoo, layer_cases, layers, movement_cases, needs
 from support.convolutions import convolution
 from support.drawing import Draw
+from tflpack.cli.output import print_json
 from tflpack.converter.codecs import CODECS
 from tflpack.converter.nnr import checksum
 from tflpack.converter.nnr.dump import dump
@@ -77,7 +78,7 @@ def _models():
 
 def _export(model, target):
     with tempfile.TemporaryDirectory(dir=_scratch().name) as folder:
-        tflpack.export(model, folder, target=target)
+        return tflpack.export(model, folder, target=target)
 
 
 def _feed_model(data):
@@ -97,7 +98,9 @@ def _feed_model(data):
         lambda: _export(model, target),
     )
     with mock.patch.object(wheel, "find_spec", lambda _: None):
-        commands[choice % len(commands)]()
+        result = commands[choice % len(commands)]()
+    with redirect_stdout(io.StringIO()):
+        print_json(result)
 
 
 def _streams():

@@ -1,0 +1,92 @@
+"""Kinds of fault that the fuzzers found."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import tflpack
+from support import layers
+from support.decoder_cases import cases
+from tflpack.cli.output import print_json
+from tflpack.converter.codecs import CODECS
+from tflpack.schema import containers
+from tflpack.schema.direct_layers import is_direct
+from tflpack.schema.encoding import Encoded
+from tflpack.schema.tensor_types import TensorType
+from tflpack.schema.writer import write_model
+from tflpack.targets.checks import wheel
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+
+
+def changed_bytes(data, places):
+    for at in places:
+        for value in (0, 7, 255):
+            yield data[:at] + bytes([value]) + data[at + 1 :]
+
+
+def damaged(encoded, tensor):
+    """Yield the encoding with each of its opening fields changed, and then the tensor."""
+    for ancillary in changed_bytes(encoded.ancillary, range(4, 12)):
+        yield Encoded(encoded.stream, ancillary), tensor
+    for stream in (*changed_bytes(encoded.stream, range(8)), encoded.stream[:1]):
+        yield Encoded(stream, encoded.ancillary), tensor
+    for kind in (TensorType.FLOAT32, TensorType.INT32, TensorType.STRING, TensorType.INT4):
+        yield encoded, replace(tensor, type=kind)
+    for shape in ((), (0,), (-1,), (3,)):
+        yield encoded, replace(tensor, shape=shape)
+
+
+@pytest.mark.parametrize("codec", CODECS)
+def test_costs_are_not_counted_from_a_header_that_the_decoder_refuses(codec):
+    refusals = 0
+    for _, sound, plain in cases(codec, ["small and narrow", "int32"]):
+        for encoded, tensor in damaged(sound, plain):
+            graph = layers.echo(plain.values())
+            weights = graph.subgraphs[0].operators[0].inputs[1]
+            containers.place(graph, {weights: encoded}, "decode")
+            graph.subgraphs[0].operators[0].custom_code = containers.OWN_DECODE_OPERATOR
+            weights.shape, weights.type = tensor.shape, tensor.type
+            try:
+                tflpack.estimate(write_model(graph))
+            except tflpack.TflpackError:
+                refusals += 1
+    assert refusals
+
+
+@pytest.mark.parametrize("codec", ["cer", "cser"])
+def test_nor_from_the_damaged_stream_of_a_direct_layer(codec):
+    weights = np.random.default_rng(0).choice(np.int8([0] * 9 + [5, -3]), (16, 64))
+    graph = layers.dense_chain([weights])
+    sound = tflpack.load(tflpack.compress(write_model(graph), codec=codec).data)._graph
+    (carrier,) = (op.inputs[1] for op in sound.subgraphs[0].operators if is_direct(op))
+    refusals = 0
+    for stream in changed_bytes(carrier.data, range(40)):
+        carrier.data = stream
+        try:
+            tflpack.estimate(write_model(sound))
+        except tflpack.TflpackError:
+            refusals += 1
+    assert refusals
+
+
+@pytest.mark.parametrize("scale", [np.inf, np.nan, 0, -1, 3e38, 1e-45])
+@pytest.mark.parametrize("index", range(4), ids=["input", "weights", "bias", "output"])
+@pytest.mark.parametrize("per_channel", [False, True])
+def test_an_absurd_scale_gives_no_warning_or_bad_json(scale, index, per_channel, monkeypatch):
+    monkeypatch.setattr(wheel, "find_spec", lambda _: None)
+    graph = layers.dense_chain([layers.bell(np.random.default_rng(0), (16, 64), 3)], per_channel)
+    sound = write_model(graph)
+    graph.subgraphs[0].tensors[index].quantization.scale[0] = scale
+    absurd = write_model(graph)
+    for command in (
+        lambda: tflpack.verify(absurd, original=sound, lossy=True),
+        lambda: tflpack.verify(sound, original=absurd),
+        lambda: tflpack.verify(absurd, original=absurd),
+        lambda: tflpack.compress(absurd, bits=2),
+        lambda: tflpack.encode_nnr(absurd),
+    ):
+        with suppress(tflpack.TflpackError):
+            print_json(command())
