@@ -24,7 +24,7 @@ lint: $(VENV)/.installed $(VENV)/.developer
 	$(BIN)/ruff format --check .
 	rm -rf build/typed && mkdir -p build/typed/tflpack
 	for part in $(SOURCE); do ln -s ../../../$$part build/typed/tflpack/; done
-	$(BIN)/mypy --strict build/typed/tflpack
+	MYPYPATH=build/typed $(BIN)/mypy --strict --explicit-package-bases build/typed/tflpack
 
 bench: $(VENV)/.installed $(VENV)/.developer
 	for script in benchmarks/bench_*.py; do $(BIN)/python $$script || exit 1; done

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from .layouts import Record
+from .layouts import Record, layout
 from .tensor_types import Array, TensorType
 
 
@@ -102,9 +102,10 @@ class Operator:
     def input(self, position: int) -> Tensor | None:
         return self.inputs[position] if position < len(self.inputs) else None
 
-    def option(self, name: str, fallback: Any = 0) -> Any:
-        """Return an option by its schema name, or `fallback` if there is no options table."""
-        return fallback if self.options is None else self.options[name]
+    def option(self, name: str) -> Any:
+        """Return an option by its schema name. TFLM takes a missing or foreign table as zeros."""
+        options = self.options
+        return options[name] if options and name in layout(options.table) else 0
 
 
 @dataclass(eq=False)

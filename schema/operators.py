@@ -1,7 +1,7 @@
 """What TFLM's kernels ask of their constant inputs. Read from its reference kernels."""
 
 from .direct_layers import is_direct
-from .graph import Operator
+from .graph import Operator, Subgraph, Tensor
 from .tensor_types import TensorType
 
 # The positions of (activations, weights, bias).
@@ -69,3 +69,15 @@ def decodes_value_table(operator: Operator, position: int) -> bool:
         usual = weights is not None and weights.type in (TensorType.INT8, TensorType.FLOAT32)
         return usual and position in (weights_at, bias_at)
     return operator.kind == "CONCATENATION" or (operator.kind, position) == ("ASSIGN_VARIABLE", 1)
+
+
+def last_computations(graph: Subgraph) -> list[tuple[Operator, Tensor] | None]:
+    """For each output, return the last operator that does more than recast it, and its input."""
+    last: dict[Tensor | None, tuple[Operator, Tensor]] = {}
+    for operator in graph.operators:
+        source = operator.input(0)
+        if source in last and operator.kind in ("QUANTIZE", "DEQUANTIZE", "RESHAPE", "SQUEEZE"):
+            last |= dict.fromkeys(operator.outputs, last[source])
+        elif source is not None:
+            last |= dict.fromkeys(operator.outputs, (operator, source))
+    return [last.get(tensor) for tensor in graph.outputs]

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from ..runtime.arena.needs import extent, operand, option, output
+from ..runtime.arena.needs import extent, operand, output
 from ..schema.graph import Operator
 
 
@@ -52,9 +52,9 @@ class Geometry:
         result = output(operator)
 
         def axis(at: int, name: str) -> Axis:
-            taps = option(operator, f"filter_{name}") or extent(operand(operator, 1), at)
-            stride = max(option(operator, f"stride_{name[0]}"), 1)
-            dilation = max(option(operator, f"dilation_{name[0]}_factor"), 1)
+            taps = operator.option(f"filter_{name}") or extent(operand(operator, 1), at)
+            stride = max(operator.option(f"stride_{name[0]}"), 1)
+            dilation = max(operator.option(f"dilation_{name[0]}_factor"), 1)
             return Axis(extent(source, at), extent(result, at), taps, stride, dilation)
 
         sizes = extent(source, 0), extent(source, 3), extent(result, 3)

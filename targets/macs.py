@@ -5,7 +5,7 @@ from collections.abc import Callable
 from functools import cache
 
 from ..runtime.arena.lifetimes import called_subgraphs, lifetimes_of
-from ..runtime.arena.needs import extent, operand, option, output
+from ..runtime.arena.needs import extent, operand, output
 from ..schema.direct_layers import is_direct, ordinary_layer
 from ..schema.graph import Model, Operator, Tensor
 
@@ -22,7 +22,7 @@ def operator_macs(operator: Operator) -> int:
         case "TRANSPOSE_CONV":
             return operand(operator, 2).count * _count_without(operand(operator, 1), -1)
         case "BATCH_MATMUL":
-            depth = extent(operand(operator, 0), -2 if option(operator, "adj_x") else -1)
+            depth = extent(operand(operator, 0), -2 if operator.option("adj_x") else -1)
             return output(operator).count * depth
         case "SVDF":
             return _rows_times_weights(operator, operator.inputs[1:3])

@@ -12,12 +12,12 @@ from enum import Enum, auto
 import numpy as np
 
 from ...schema.graph import Subgraph, Tensor
+from ...schema.operators import last_computations
 from ...schema.tensor_types import Array
 from .layers import real_values
 
 # Softened probabilities let the confident samples count as well, which lowers the noise.
 _TEMPERATURE = 2.0
-_PASS_THROUGH = ("QUANTIZE", "DEQUANTIZE", "RESHAPE", "SQUEEZE")
 _Z_95 = 1.96
 
 
@@ -69,19 +69,12 @@ class Head:
 
 
 def find_heads(graph: Subgraph, labelled: bool) -> list[Head]:
-    producers = {tensor: operator for operator in graph.operators for tensor in operator.outputs}
     heads: list[Head] = []
-    for output in graph.outputs:
-        tensor, seen = output, set()
-        while (last := producers.get(tensor)) and last not in seen and (source := last.input(0)):
-            seen.add(last)
-            tensor = source
-            if last.kind not in _PASS_THROUGH:
-                break
-        kind = last.kind if last else None
+    for output, end in zip(graph.outputs, last_computations(graph), strict=True):
+        last, tensor = end or (None, output)
+        kind = last and last.kind
         if kind in ("SOFTMAX", "LOG_SOFTMAX", "ARG_MAX") and tensor.shape:
-            gain = last.option("beta", 1.0) if last and kind == "SOFTMAX" else 1.0
-            heads.append(Head(tensor, Meaning.CLASSES, gain))
+            heads.append(Head(tensor, Meaning.CLASSES, (last and last.option("beta")) or 1.0))
         elif kind == "LOGISTIC":
             heads.append(Head(tensor, Meaning.CHANCES))
         elif labelled and not heads and output.count > 1:

@@ -4,7 +4,7 @@ from ...schema.graph import Operator, Tensor
 from ...schema.operators import WEIGHTED_INPUTS
 from ...schema.tensor_types import TensorType
 from .build import EVAL_TENSOR, INT, Build, element_bytes, int_array_bytes, scale_count
-from .needs import Kernel, Needs, extent, operand, option, output
+from .needs import Kernel, Needs, extent, operand, output
 
 _QUANTIZED = (TensorType.INT8, TensorType.INT16)
 _MAX_CONCATENATED = 10
@@ -74,8 +74,8 @@ def _batch_matmul(operator: Operator, build: Build, needs: Needs) -> None:
     if left.type in _QUANTIZED:
         needs.prepare.append(28)
     for side, transposed in (
-        (left, option(operator, "adj_x")),
-        (right, not option(operator, "adj_y")),
+        (left, operator.option("adj_x")),
+        (right, not operator.option("adj_y")),
     ):
         if transposed:
             shape, values = int_array_bytes(len(side.shape)), side.count * element_bytes(side)
@@ -132,7 +132,7 @@ def _svdf(operator: Operator, build: Build, needs: Needs) -> None:
 
 def _lstm(operator: Operator, build: Build, needs: Needs) -> None:
     needs.opened += filter(None, operator.inputs)
-    batches = extent(operand(operator, 0), 1 if option(operator, "time_major") else 0)
+    batches = extent(operand(operator, 0), 1 if operator.option("time_major") else 0)
     units, cell_state = extent(operand(operator, 18), 1), operand(operator, 19)
     needs.scratch += [batches * units * element_bytes(cell_state)] * 4
 

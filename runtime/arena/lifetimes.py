@@ -4,7 +4,6 @@ from dataclasses import dataclass, field
 
 from ...schema import limits
 from ...schema.graph import Model, Operator, Tensor
-from .needs import option
 
 NEVER = -1
 
@@ -28,7 +27,7 @@ class Lifetimes:
 
 
 def called_subgraphs(operator: Operator) -> list[int]:
-    return [option(operator, name) for name in _CALLS.get(operator.kind, ())]
+    return [operator.option(name) for name in _CALLS.get(operator.kind, ())]
 
 
 def lifetimes_of(model: Model) -> Lifetimes:

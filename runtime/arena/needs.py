@@ -2,11 +2,9 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
 
 from ...schema.errors import TflpackError
 from ...schema.graph import Operator, Tensor
-from ...schema.layouts import layout
 from .build import Build, Size
 
 
@@ -53,12 +51,6 @@ class Kernel:
         if self.rule:
             self.rule(operator, build, needs)
         return needs
-
-
-def option(operator: Operator, name: str) -> Any:
-    """TFLM takes a missing or foreign options table as all zeros."""
-    options = operator.options
-    return options[name] if options and name in layout(options.table) else 0
 
 
 def operand(operator: Operator, position: int) -> Tensor:

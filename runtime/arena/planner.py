@@ -15,7 +15,7 @@ from . import greedy
 from .buffers import Allocations, ArenaPlan, Buffer, Region, ResourceKey
 from .build import ALIGNMENT, INT, Build, align_up, checked_size, element_bytes, scale_count
 from .lifetimes import lifetimes_of
-from .needs import Backend, Needs, operand, option
+from .needs import Backend, Needs, operand
 from .reference import reference_needs
 
 
@@ -36,7 +36,7 @@ def plan_arena(
 
 
 def resource_key(handle: Operator) -> ResourceKey:
-    return option(handle, "container") or "", option(handle, "shared_name") or ""
+    return handle.option("container") or "", handle.option("shared_name") or ""
 
 
 class _Allocation:

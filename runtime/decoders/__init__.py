@@ -9,8 +9,10 @@ from ...schema.encoding import ONE_CHANNEL, Channels, Encoded, channels_of
 from ...schema.errors import TflpackError
 from ...schema.graph import Tensor
 from ...schema.tensor_types import Array, TensorType
+from ..aligned import aligned_bytes
 from ._native import ffi, lib
 
+_ALIGNMENT = 8
 _ALL_TYPES = (
     TensorType.FLOAT32,
     TensorType.INT8,
@@ -59,7 +61,7 @@ def decode(encoded: Encoded, tensor: Tensor, channels: Channels | None = None) -
             f"its shape {list(tensor.shape)} has no size. Compress the original model again."
         )
     limits.CONSTANTS.check(tensor.dense_bytes)
-    output = _aligned(tensor.dense_bytes)
+    output = aligned_bytes(tensor.dense_bytes, _ALIGNMENT)
     decode_into(output, encoded, tensor, channels)
     return output.tobytes()
 
@@ -76,11 +78,11 @@ def decode_into(
     assert tensor.type.dtype is not None and output.nbytes == tensor.dense_bytes
     if channels is None:
         channels = job_channels(encoded, tensor)
-    ancillary = _aligned(len(encoded.ancillary))
+    ancillary = aligned_bytes(len(encoded.ancillary), _ALIGNMENT)
     ancillary[:] = np.frombuffer(encoded.ancillary, np.uint8)
     zero_points = channels.zero_points.astype(np.int8)
     limits.WORKSPACE.check(encoded.workspace_bytes)
-    workspace = _aligned(encoded.workspace_bytes)
+    workspace = aligned_bytes(encoded.workspace_bytes, _ALIGNMENT)
     # The dictionary keeps the buffers alive while C holds pointers to them.
     fields: dict[str, Any] = {
         "stream": ffi.from_buffer("uint8_t[]", encoded.stream),
@@ -103,7 +105,3 @@ def decode_into(
 def check_status(status: int, codec: str) -> None:
     if status != lib.TFLPACK_OK:
         raise TflpackError(f"its {codec} {_FAULTS[status]}. Compress the original model again.")
-
-
-def _aligned(size: int) -> Array:
-    return np.empty((size + 7) // 8, np.uint64).view(np.uint8)[:size]

@@ -136,11 +136,7 @@ class Node:
         return outputs[0]
 
     def option(self, name: str) -> Any:
-        """Return an option. TFLM takes a missing or foreign options table as all zeros."""
-        try:
-            return self.operator.option(name)
-        except KeyError:
-            return 0
+        return self.operator.option(name)
 
     def values(self, position: int) -> Array:
         """Return an input to build the kernel around, such as weights. It need not be constant."""

@@ -11,6 +11,7 @@ import numpy as np
 
 from ...schema.errors import unknown_name
 from ...schema.tensor_types import Array
+from ..aligned import aligned_bytes
 from ._native import ffi, lib
 from .fixed_point import Multiplier
 from .node import Kernel
@@ -52,16 +53,10 @@ class Struct:
             return [self._converted(each) for each in value]
         if not isinstance(value, np.ndarray):
             return value
-        copy = _aligned(value.nbytes).view(value.dtype).reshape(value.shape)
+        copy = aligned_bytes(value.nbytes, _CACHE_LINE).view(value.dtype).reshape(value.shape)
         copy[...] = value
         self._arrays.append(copy)
         return ffi.cast("void *", ffi.from_buffer(copy))
-
-
-def _aligned(size: int) -> Array:
-    memory = np.empty(size + _CACHE_LINE, np.uint8)
-    start = -int(ffi.cast("uintptr_t", ffi.from_buffer(memory))) % _CACHE_LINE
-    return memory[start : start + size]
 
 
 def _bytes(array: Array) -> Any:
@@ -160,7 +155,7 @@ def convolution(
     def run(images: Array) -> Array:
         count = images.size // (rows * row_length)
         output = np.empty((count, output_length), np.int8)
-        workspace = _bytes(_aligned(workspace_bytes))
+        workspace = _bytes(aligned_bytes(workspace_bytes, _CACHE_LINE))
         function(job.pointer, _bytes(images), count, workspace, _bytes(output))
         return output
 

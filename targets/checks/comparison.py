@@ -7,6 +7,7 @@ import numpy as np
 from ...runtime.batch import evaluate
 from ...runtime.samples import predictions
 from ...schema.graph import Model, Operator, Subgraph, Tensor
+from ...schema.operators import last_computations
 from ...schema.tensor_types import Array
 from .findings import Findings, operator_places
 from .layer_changes import layer_changes
@@ -15,7 +16,6 @@ from .measures import agree, differences
 
 _ROUNDING = 1e-5  # Splitting a float layer can change the order of its sums.
 _SQUASHING = ("SOFTMAX", "LOG_SOFTMAX", "LOGISTIC")
-_PASSING = ("DEQUANTIZE", "QUANTIZE", "RESHAPE", "SQUEEZE")
 
 
 @dataclass(frozen=True)
@@ -54,23 +54,13 @@ class Comparer:
         theirs, ours = original.subgraphs[0], model.subgraphs[0]
         self._producers = {tensor: op for op in theirs.operators for tensor in op.outputs}
         self._output_count = len(theirs.outputs)
-        logits = [t for t in self._logits(theirs) if t in self._matching.tensors]
+        logits = [t for t in _logits(theirs) if t in self._matching.tensors]
         # What to compute for `add`: the outputs, then the logits.
         self.their_tensors = [*theirs.outputs, *logits]
         self.our_tensors = [*ours.outputs, *(self._matching.tensors[t] for t in logits)]
         self._differing: set[Tensor] = set()
         self._errors: dict[str, float] = {}
         self._samples = self._agreeing = 0
-
-    def _logits(self, graph: Subgraph) -> list[Tensor]:
-        sources: dict[Tensor | None, Tensor] = {}
-        for operator in graph.operators:
-            source = operator.input(0)
-            if source and operator.kind in _SQUASHING:
-                sources |= dict.fromkeys(operator.outputs, source)
-            elif source in sources and operator.kind in _PASSING:
-                sources |= dict.fromkeys(operator.outputs, sources[source])
-        return [sources[tensor] for tensor in graph.outputs if tensor in sources]
 
     def compare_layers(self, inputs: list[Array]) -> None:
         """Emulate both models, and note every layer whose output differs."""
@@ -138,3 +128,8 @@ class Comparer:
 def _real(values: Array, tensor: Tensor) -> Array:
     scale, zero_point = encoding_of(tensor)
     return np.asarray((values.astype(float) - zero_point) * scale)
+
+
+def _logits(graph: Subgraph) -> list[Tensor]:
+    ends = filter(None, last_computations(graph))
+    return [source for operator, source in ends if operator.kind in _SQUASHING]

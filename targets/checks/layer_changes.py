@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ...runtime.arena.build import scale_count
-from ...runtime.arena.needs import option
 from ...schema.graph import Model, Operator, Tensor
 from ...schema.layouts import layout
 from ...schema.operators import WEIGHTED_INPUTS
@@ -47,7 +46,7 @@ def _changed_setting(layer: Operator, parts: list[Operator], matching: Matching)
             return "its custom options differ"
         for options in filter(None, (layer.options, part.options)):
             for name in layout(options.table):
-                if not np.array_equal(option(layer, name), option(part, name)):
+                if not np.array_equal(layer.option(name), part.option(name)):
                     return f"its option {name} differs"
     for tensor in filter(None, (*layer.inputs, *layer.outputs)):
         twin = matching.tensors.get(tensor)

@@ -4,7 +4,7 @@ from collections.abc import Collection
 from dataclasses import dataclass, field
 
 from ...runtime.arena.build import align_up, element_bytes
-from ...runtime.arena.needs import extent, operand, option, output
+from ...runtime.arena.needs import extent, operand, output
 from ...schema.direct_layers import is_direct
 from ...schema.graph import Operator, Tensor
 from ...schema.tensor_types import TensorType
@@ -117,7 +117,7 @@ def _layer_units(operator: Operator, macs: int, target: Target) -> Units:
         return macs * padding / target[f"macs_per_cycle.int{min(8 * element_bytes(result), 16)}"]
 
     if operator.kind not in ("CONV_2D", "DEPTHWISE_CONV_2D", "TRANSPOSE_CONV"):
-        depth = extent(operand(operator, 0), -2 if option(operator, "adj_x") else -1)
+        depth = extent(operand(operator, 0), -2 if operator.option("adj_x") else -1)
         is_dense = operator.kind == "FULLY_CONNECTED"
         key = "pointwise" if is_dense and macs > operand(operator, 1).count else "dense"
         units |= {f"cycles.{key}_step": steps(depth), "cycles.output": requantized}
@@ -147,7 +147,7 @@ def _layer_units(operator: Operator, macs: int, target: Target) -> Units:
 def _element_units(operator: Operator) -> Units:
     count = sum(tensor.count for tensor in operator.outputs)
     if operator.kind in _POOLS:
-        taps = option(operator, "filter_height") * option(operator, "filter_width")
+        taps = operator.option("filter_height") * operator.option("filter_width")
         return {"cycles.pool_element": count * max(taps, 1), "cycles.simple_element": count}
     if operator.kind in _REDUCTIONS:
         # TFLM's reductions work out an offset from every input value's coordinates.

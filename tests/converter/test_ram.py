@@ -148,6 +148,7 @@ def test_an_offline_plan_beats_the_greedy_planner():
 def test_a_latency_budget_gives_up_flash_for_time():
     original = big_chain()
     slowest = tflpack.compress(original, smallest=True)
+    assert any("times as slow" in warning for warning in slowest.warnings)
     limit = (slowest.before.latency_ms + slowest.after.latency_ms) / 2
     result = tflpack.compress(original, smallest=True, max_latency_ms=limit)
     assert result.before.latency_ms < result.after.latency_ms <= limit
