@@ -31,7 +31,8 @@ from .structure import Usual, structural_families
 
 # Steps, as multiples of the weights' RMS: from about one bit a weight to six.
 _STEP_RATIOS = np.geomspace(2.6, 0.07, 22)
-_PROBES = (0.1, 0.4)  # Where along a list of choices the network is run.
+# Where along a list of choices the network is run: coarse enough to drown its own rounding noise.
+_PROBES = (0.05, 0.25)
 _RANK_PROBES = (0.1, 0.3, 0.5, 0.7, 0.9)  # Lost directions matter less evenly than rounding does.
 _FULL_LADDER_WORK = 1e9  # Beyond this, in weights times columns, a ladder has fewer rungs.
 _SCALE_BYTES = 4

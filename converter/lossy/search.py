@@ -3,8 +3,11 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from ...schema.files import FilePath
 from ...schema.graph import Model
+from ...schema.spec import Binning
 from .. import ram
 from ..budgets import Budgets, Figures
 from ..lossless import Solution, solve
@@ -22,6 +25,9 @@ Progress = Callable[[str, int, int], None]
 MIN_LAYER_BYTES = 256  # A smaller tensor saves less than decoding it costs.
 _MAX_LAYERS = 128  # The largest ones. GLCH's work grows with the cube of their number.
 _TRIALS = 5
+# A ladder is measured with the other layers unchanged, but in a real fit later layers make up for
+# some of the earlier ones' errors. These discounts are tried for as long as they help.
+_TILTS = (3, 9, 27)
 _CLOSE_ENOUGH = 0.003  # Of the flash budget left unused.
 
 
@@ -73,8 +79,9 @@ class Search:
         largest = set(sorted(layers, key=lambda layer: -layer.weights.dense_bytes)[:_MAX_LAYERS])
         self._layers = [layer for layer in layers if layer in largest]
         self.fitter = Fitter(model, self._layers, data)
-        self._built: dict[Prediction, Candidate] = {}
+        self._built: dict[tuple[Binning | None, ...], Candidate] = {}
         self._ladders: list[list[Rung]] = []
+        self._rest = 0
         self._predictions: list[Prediction] = []
 
     def predictions(self) -> list[Prediction]:
@@ -97,7 +104,10 @@ class Search:
 
     def _use(self, ladders: list[list[Rung]]) -> None:
         self._ladders = ladders
-        self._predictions = predict(ladders, timed=self._options.budgets.latency_ms is not None)
+        self._predictions = self._predict(ladders)
+
+    def _predict(self, ladders: list[list[Rung]]) -> list[Prediction]:
+        return predict(ladders, timed=self._options.budgets.latency_ms is not None)
 
     def _decodable(self, ladders: list[list[Rung]]) -> list[list[Rung]]:
         """Binning a layer that there is no RAM to decode would lose accuracy for nothing."""
@@ -109,15 +119,16 @@ class Search:
         ]
 
     def build(self, prediction: Prediction) -> Candidate:
-        if prediction not in self._built:
-            pairs = zip(self._layers, prediction.rungs, strict=True)
-            binnings = {layer.weights: rung.binning for layer, rung in pairs if rung.binning}
-            self._built[prediction] = realise(self.fitter, binnings, self._options, self._before)
-        return self._built[prediction]
+        chosen = tuple(rung.binning for rung in prediction.rungs)
+        if chosen not in self._built:
+            pairs = zip(self._layers, chosen, strict=True)
+            binnings = {layer.weights: binning for layer, binning in pairs if binning}
+            self._built[chosen] = realise(self.fitter, binnings, self._options, self._before)
+        return self._built[chosen]
 
-    def _in_time(self) -> list[Prediction]:
+    def _in_time(self, pool: list[Prediction]) -> list[Prediction]:
         """Return the predictions within the latency budget; if there are none, the quickest."""
-        pool, limit = self.predictions(), self._options.budgets.latency_ms
+        limit = self._options.budgets.latency_ms
         if limit is None or not pool:
             return pool
         spare = limit - (self._options.device.figures(self.fitter.model, 0).latency_ms or 0)
@@ -126,37 +137,52 @@ class Search:
 
     def most_accurate(self, lossless: Candidate) -> Candidate:
         """Return the best that fits; if nothing does, the nearest."""
-        budgets, pool = self._options.budgets, self._in_time()
+        budgets, pool = self._options.budgets, self._in_time(self.predictions())
         if not pool:
             return lossless
         if budgets.flash_bytes is None:
             return self.build(min(pool, key=lambda each: each.divergence))
-        smallest = min(pool, key=lambda each: each.size)
         # The bytes that are in no ladder. Each real file corrects this.
-        rest = lossless.figures.flash_bytes - min(pool, key=lambda each: each.divergence).size
+        self._rest = lossless.figures.flash_bytes - min(pool, key=lambda p: p.divergence).size
+        tilts = _TILTS if self.fitter.calibration and len(self._layers) > 1 else ()
+        self._progress("Fitting", 0, 1 + len(tilts))
+        best = self._within_flash(pool, budgets.flash_bytes)
+        if best is None:
+            return self._nearest(min(pool, key=lambda each: each.size), lossless)
+        for done, tilt in enumerate(tilts, 1):
+            self._progress("Fitting", done, 1 + len(tilts))
+            pool = self._in_time(self._predict(_tilted(self._ladders, tilt)))
+            rival = self._within_flash(pool, budgets.flash_bytes)
+            if rival is None or (rival.fitted.divergence or 0) > (best.fitted.divergence or 0):
+                break
+            best = rival
+        self._progress("Fitting", 1 + len(tilts), 1 + len(tilts))
+        return best
+
+    def _within_flash(self, pool: list[Prediction], limit: int) -> Candidate | None:
+        """Build a few of the predictions around the limit, and return the best that fits."""
+        smallest = min(pool, key=lambda each: each.size)
         tried: dict[Prediction, Candidate] = {}
-        too_large = float("inf")
+        too_large, margin = float("inf"), 0
         for trial in range(_TRIALS):
-            self._progress("Fitting", trial, _TRIALS)
-            within = [
-                p for p in pool if p.size <= budgets.flash_bytes - rest and p.size < too_large
-            ]
+            room = limit - self._rest - margin
+            within = [each for each in pool if each.size <= room and each.size < too_large]
             choice = min(within, key=lambda each: each.divergence, default=smallest)
             if choice in tried:
                 break
             tried[choice] = self.build(choice)
-            spare_bytes = budgets.flash_bytes - tried[choice].figures.flash_bytes
-            rest = tried[choice].figures.flash_bytes - choice.size
+            spare_bytes = limit - tried[choice].figures.flash_bytes
+            self._rest = tried[choice].figures.flash_bytes - choice.size
+            margin = (
+                max(0, -spare_bytes) * trial
+            )  # Aim lower each time, so as not to end just over.
             if spare_bytes < 0:
                 too_large = choice.size
-                rest -= spare_bytes * trial  # Aim lower each time, so as not to end just over.
-            elif spare_bytes <= _CLOSE_ENOUGH * budgets.flash_bytes:
+            elif spare_bytes <= _CLOSE_ENOUGH * limit:
                 break
-        self._progress("Fitting", _TRIALS, _TRIALS)
-        fitting = [(p, each) for p, each in tried.items() if not budgets.missed(each.figures)]
-        if not fitting:
-            return self._nearest(smallest, lossless)
-        return min(fitting, key=lambda pair: pair[1].fitted.divergence or pair[0].divergence)[1]
+        fitting = [p for p, each in tried.items() if not self._options.budgets.missed(each.figures)]
+        best = min(fitting, key=lambda p: tried[p].fitted.divergence or p.divergence, default=None)
+        return None if best is None else tried[best]
 
     def _nearest(self, smallest: Prediction, lossless: Candidate) -> Candidate:
         candidate = self.build(smallest)
@@ -174,7 +200,9 @@ class Search:
     def smallest_within(self, accuracy_drop: float, lossless: Candidate) -> Candidate:
         """Bisect the frontier. The drop only roughly falls along it, so every point is measured."""
         budgets, pool = self._options.budgets, list[Prediction]()
-        for each in sorted(self._in_time(), key=lambda each: (each.size, each.divergence)):
+        for each in sorted(
+            self._in_time(self.predictions()), key=lambda each: (each.size, each.divergence)
+        ):
             if not pool or each.divergence < pool[-1].divergence:
                 pool.append(each)
         # Where lossless is too slow, start from the least change that is quick enough.
@@ -203,3 +231,12 @@ def _plain(rungs: list[Rung]) -> list[Rung]:
 
 def _whole(rungs: list[Rung]) -> list[Rung]:
     return [rung for rung in rungs if not rung.factors]
+
+
+def _tilted(ladders: list[list[Rung]], tilt: float) -> list[list[Rung]]:
+    """Count the first layer's errors `tilt` times less than the last one's."""
+    weights = np.geomspace(1 / tilt, 1, len(ladders))
+    return [
+        [replace(rung, divergence=rung.divergence * weight) for rung in rungs]
+        for rungs, weight in zip(ladders, weights, strict=True)
+    ]

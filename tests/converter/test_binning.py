@@ -190,8 +190,7 @@ def test_data_helps_recurrent_layers(tmp_path, name):
 def test_data_helps_svdf(tmp_path):
     graph = read_model(needs.shared_model("keyword_scrambled_8bit")).subgraphs[0]
     svdf = graph.operators[1]
-    # Its weights are scrambled, and saturate the output at its own scale.
-    svdf.outputs[0].quantization = graphs.quantization(svdf.outputs[0].quantization.scale * 30)
+    svdf.inputs[3].data = bytes(svdf.inputs[3].dense_bytes)  # Its scrambled bias saturates it.
     assert_data_helps(write_model(layers.single(svdf)), tmp_path, gain=1.1, bits=3)
 
 
