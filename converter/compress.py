@@ -213,12 +213,6 @@ def _remarks(
         yield f"no tensor was worth compressing; {cause}."
     if changes.converted:
         yield "it was converted to int8 first. Every figure compares with that int8 model."
-    before, after = result.before.latency_ms, result.after.latency_ms
-    if before and after and after > _MUCH_SLOWER * before and options.budgets.latency_ms is None:
-        yield (
-            f"decoding makes an inference about {after / before:.1f} times as slow. "
-            "Bound that with --max-latency-ms, or decode once with `export --decode boot`."
-        )
     if result.lossless:
         if changes.data is not None and not changes.converted and options.map_data is None:
             yield "no value had to change, so the data was not needed."
@@ -227,3 +221,9 @@ def _remarks(
         yield f"weights were changed, and accuracy is unchecked. {need}."
     elif (agreement := result.accuracy.agreement) is not None and agreement < _POOR_AGREEMENT:
         yield f"it agrees with the original on only {agreement:.0%} of the held-out samples."
+    before, after = result.before.latency_ms, result.after.latency_ms
+    if before and after and after > _MUCH_SLOWER * before and options.budgets.latency_ms is None:
+        yield (
+            f"decoding makes an inference about {after / before:.1f} times as slow. "
+            "Bound that with --max-latency-ms, or decode once with `export --decode boot`."
+        )

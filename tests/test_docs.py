@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import tflpack
-from support import needs
+from support import layers, needs
 from support.command import tflpack as run
 from tflpack.schema.reader import read_model
 from tflpack.schema.spec import read_spec
@@ -76,6 +76,10 @@ def test_commands(page, folder):
         for name in ("onnx", "nnef"):
             needs.module(name, name)
             tflpack.decode_nnr(FIXTURES / f"nnr_{name}_v1.nnr", folder / f"model.{name}")
+    if "pruned.tflite" in page.read_text():
+        rng = np.random.default_rng(0)
+        weights = layers.few_values(rng, np.int8, (64, 128), 4) * (rng.random((64, 128)) < 0.1)
+        (folder / "pruned.tflite").write_bytes(write_model(layers.dense_chain([weights])))
     for arguments in commands(page):
         run(*arguments, cwd=folder)
 

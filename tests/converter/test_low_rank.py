@@ -207,7 +207,7 @@ def test_the_command_line(tmp_path):
 def test_a_real_16x8_convolution(tmp_path):
     original = needs.shared_model("seanet_conv_int16")
     fresh = saved_samples(original, tmp_path)
-    result = tflpack.compress(original, low_rank=0.98, data=tmp_path / "x.npy")
+    result = tflpack.compress(original, low_rank=0.95, data=tmp_path / "x.npy")
     assert result.output_bytes < 0.8 * tflpack.compress(original, smallest=True).output_bytes
     assert relative_error(original, result.data, fresh) < 0.1
 
