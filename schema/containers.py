@@ -61,9 +61,10 @@ def lift(model: Model) -> dict[Tensor, Encoded]:
             encodings[tensor] = metadata_encoding(tensor)
             tensor.data = tensor.value_table = None
     replacements: dict[Tensor, Tensor] = {}
+    signed = {tensor for each in model.signatures for _, tensor in (*each.inputs, *each.outputs)}
     for graph in model.subgraphs:
         encodings |= direct_layers.lift(graph)
-        _remove_decodes(graph, encodings, replacements)
+        _remove_decodes(graph, encodings, replacements, signed)
     model.substitute(replacements)
     return encodings
 
@@ -138,7 +139,10 @@ def _insert_decodes(graph: Subgraph, encodings: Mapping[Tensor, Encoded]) -> Non
 
 
 def _remove_decodes(
-    graph: Subgraph, encodings: dict[Tensor, Encoded], replacements: dict[Tensor, Tensor]
+    graph: Subgraph,
+    encodings: dict[Tensor, Encoded],
+    replacements: dict[Tensor, Tensor],
+    signed: set[Tensor],
 ) -> None:
     decodes = [operator for operator in graph.operators if is_decode(operator)]
     if not decodes:
@@ -163,8 +167,11 @@ def _remove_decodes(
             encodings[output] = encoded
             if indices[stream] < indices[output]:
                 streams.setdefault(stream, output)
-    in_use = {tensor for operator in graph.operators for tensor in operator.inputs}
-    unused = carriers - in_use - {*graph.inputs, *graph.outputs}
+    in_use = {t for op in graph.operators for t in (*op.inputs, *op.outputs, *op.intermediates)}
+    in_use.update(
+        t for each in graph.tensors if (q := each.quantization) for t in q.detail_tensors.values()
+    )
+    unused = carriers - in_use - signed - {*graph.inputs, *graph.outputs, *encodings}
     # Upstream's converter leaves the stream at the tensor's index, under the tensor's name.
     for stream, output in streams.items():
         if stream in unused and output.name == f"{stream.name}_decoded":

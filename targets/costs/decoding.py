@@ -53,7 +53,8 @@ def decoded_inputs(operator: Operator) -> list[Tensor]:
 
 def operator_decoding(operator: Operator, target: Target) -> Decoding:
     if is_decode(operator):
-        jobs = decode_outputs(operator)
+        # Whatever bytes the file holds for an output say nothing of its stream.
+        jobs = [(replace(t, data=None), encoded) for t, encoded in decode_outputs(operator)]
     else:
         jobs = [(tensor, metadata_encoding(tensor)) for tensor in decoded_inputs(operator)]
     ours = operator.name == OWN_DECODE_OPERATOR
@@ -86,7 +87,7 @@ def _instructions(encoded: Encoded, tensor: Tensor, instruction_set: str | None)
         return _CALL
     # Counting trusts the header and the tables, so the decoder must accept them first. A LUT's
     # count holds even for one that TFLM misreads.
-    if encoded.codec != "lut" and (not tensor.data or len(tensor.data) != tensor.dense_bytes):
+    if encoded.codec != "lut" and tensor.data is None:
         tensor = replace(tensor, data=decode(encoded, tensor))
     if instruction_set:
         return decode_instructions(encoded, tensor, instruction_set)

@@ -7,13 +7,15 @@ import numpy as np
 import pytest
 
 import tflpack
-from support import layers
+from support import layers, needs
 from support.decoder_cases import cases
 from tflpack.cli.output import print_json
 from tflpack.converter.codecs import CODECS
 from tflpack.schema import containers
 from tflpack.schema.direct_layers import is_direct
 from tflpack.schema.encoding import Encoded
+from tflpack.schema.graph import Signature
+from tflpack.schema.reader import read_model
 from tflpack.schema.tensor_types import TensorType
 from tflpack.schema.writer import write_model
 from tflpack.targets.checks import wheel
@@ -90,3 +92,29 @@ def test_an_absurd_scale_gives_no_warning_or_bad_json(scale, index, per_channel,
     ):
         with suppress(tflpack.TflpackError):
             print_json(command())
+
+
+def compressed(codec):
+    original = needs.ROOT / "tests/fixtures/released_v1/original.tflite"
+    graph = read_model(tflpack.compress(original, codec=codec).data)
+    return graph, next(filter(containers.is_decode, graph.subgraphs[0].operators))
+
+
+def test_bytes_stored_for_a_decoded_tensor_do_not_vouch_for_its_stream():
+    graph, decode = compressed("huffman")
+    decode.outputs[0].type = TensorType.INT32
+    decode.outputs[0].data = bytes(decode.outputs[0].dense_bytes)
+    with pytest.raises(tflpack.TflpackError, match="huffman cannot decode INT32"):
+        tflpack.estimate(write_model(graph))
+
+
+@pytest.mark.parametrize("user", ["outputs", "intermediates", "signature"])
+def test_a_stream_that_something_else_names_stays_in_the_graph(user):
+    graph, decode = compressed("huffman")
+    stream = decode.inputs[0]
+    if user == "signature":
+        graph.signatures = [Signature("key", 0, [], [("stream", stream)])]
+    else:
+        getattr(graph.subgraphs[0].operators[-1], user).append(stream)
+    plain = read_model(tflpack.decompress(write_model(graph)).data)
+    assert stream.data in [tensor.data for _, _, tensor in plain.tensors()]
