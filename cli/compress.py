@@ -181,9 +181,11 @@ def _print_summary(result: "CompressResult", output: Path) -> None:
     )
     print_line("")
     state = "lossless" if result.lossless else "weights changed"
-    print_line(f"Wrote {output}: {state}, decoded and checked.")
+    print_line(f"Wrote {output}: {state}. Its bytes decode as they should.")
     if result.accuracy:
         print_line(fitting.accuracy_sentence(result.accuracy))
+    elif not result.lossless:
+        print_line("Accuracy is unchecked.")
     if result.runtime == "tflpack":
         print_line("Firmware: `tflpack export` writes the decoders that this model needs.")
     elif result.container == "decode":
