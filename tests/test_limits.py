@@ -76,16 +76,7 @@ def refused(limit):
 def test_a_claim_is_refused_by_every_function(tmp_path, claim):
     make, limit = CLAIMS[claim]
     data = make()
-    for name in [
-        "compress",
-        "decompress",
-        "inspect",
-        "verify",
-        "estimate",
-        "explore",
-        "encode_nnr",
-        "Interpreter",
-    ]:
+    for name in FUNCTIONS.split():
         with refused(limit):
             getattr(tflpack, name)(data)
     with refused(limit):
@@ -165,7 +156,7 @@ def test_profiles_that_nest_or_chain_too_deeply(tmp_path):
     (tmp_path / "keys.toml").write_text("a." * 30_000 + "a = 1")
     for link in range(400):
         (tmp_path / f"{link}.toml").write_text(f'base = "{link + 1}.toml"')
-    for name in FUNCTIONS.split():
+    for name in ("keys.toml", "0.toml"):
         with refused(limits.NESTING):
             tflpack.estimate(EXAMPLE, target=tmp_path / name)
 
