@@ -12,7 +12,7 @@ from ...schema.spec import Binning
 from ...schema.tensor_types import Array, TensorType
 from . import kmeans
 from .layers import Layer, scales_of
-from .objective import Objective
+from .objective import Objective, plain_objective
 from .quantizers import onto_grid
 from .rates import bits_per_level
 from .rounding import choose_levels, typical_curvature
@@ -114,7 +114,7 @@ def _quantize(layer: Layer, objective: Objective, quantizer: Quantizer, sweeps: 
 def _step(layer: Layer, objective: Objective, step: float, rounder: _Rounder) -> Array:
     """Round to multiples of `step`, in the units in which the weights are stored."""
     scales = layer.row_scales()
-    reach = _reach(objective.targets / scales[:, None], step)
+    reach = _reach(layer.matrix(), objective.targets / scales[:, None], step)
     levels = np.clip(np.arange(-reach, reach + 1) * step, -_largest(layer), _largest(layer))
     if layer.weights.type is not TensorType.FLOAT32:
         levels = np.unique(np.rint(levels))
@@ -133,7 +133,7 @@ def _step_and_rescale(
             "bias of its own. Remove single_scale."
         )
     real_step = step * float(layer.row_scales().max())
-    reach = _reach(objective.targets, real_step)
+    reach = _reach(plain_objective(layer).targets, objective.targets, real_step)
     multiples = np.arange(-reach, reach + 1)
     rows = len(objective.targets)
     worth = np.full(rows, real_step**2 * np.exp(np.log(typical_curvature(objective)).mean()))
@@ -145,14 +145,15 @@ def _step_and_rescale(
     return chosen * stored_step, np.full(rows, real_step / stored_step, np.float32)
 
 
-def _reach(values: Array, step: float) -> int:
-    steps = np.abs(values).max() / step
+def _reach(weights: Array, targets: Array, step: float) -> int:
+    """Only the layer's own weights can rule a step out: its targets move with earlier layers."""
+    steps = np.abs(weights, dtype=np.float64).max() / step
     if steps > 2 * _MAX_STEPS:
         raise TflpackError(
             f"a step of {step:g} is too fine for it: {steps:.0f} would be needed each way, and "
             f"{_MAX_STEPS} are allowed. Use a larger step."
         )
-    return int(min(np.ceil(steps) + 1, _MAX_STEPS))
+    return int(min(np.ceil(np.abs(targets).max() / step) + 1, _MAX_STEPS))
 
 
 def _one_scale(scale: float) -> Quantization:

@@ -10,10 +10,12 @@ from hypothesis import strategies as st
 import tflpack
 from support import graphs, layers, needs, oracles
 from tflpack.converter.lossy import kmeans, measures
+from tflpack.converter.lossy.binning import bin_layer
 from tflpack.converter.lossy.layers import find_layers
-from tflpack.converter.lossy.objective import observed_objective
+from tflpack.converter.lossy.objective import Objective, observed_objective, plain_objective
 from tflpack.converter.lossy.rounding import choose_levels
 from tflpack.schema.reader import read_model
+from tflpack.schema.spec import Binning
 from tflpack.schema.writer import write_model
 
 KINDS = ["CONV_2D", "DEPTHWISE_CONV_2D", "FULLY_CONNECTED", "TRANSPOSE_CONV"]
@@ -219,3 +221,15 @@ def test_the_intervals_hold_what_they_claim():
     draws = rng.multinomial(100, [0.02, 0.05, 0.93], 2000)
     ranges = [measures.change_interval(gained, lost, 100) for gained, lost, _ in draws]
     assert 0.94 < np.mean([low <= -0.03 <= high for low, high in ranges]) < 0.995
+
+
+@pytest.mark.parametrize("single_scale", [False, True])
+def test_a_step_that_suits_the_weights_is_not_refused_after_refitting(single_scale):
+    weights = np.random.default_rng(0).integers(-100, 101, (8, 64), np.int8)
+    model = layers.single(layers.weighted("FULLY_CONNECTED", weights))
+    (layer,) = find_layers(model, {t for _, _, t in model.tensors() if t.count == weights.size})
+    grown = Objective(2 * plain_objective(layer).targets)
+    binned = bin_layer(layer, grown, Binning(step=1, single_scale=single_scale))
+    assert binned.replacements[layer.weights].values().max() >= 63
+    with pytest.raises(tflpack.TflpackError, match="too fine"):
+        bin_layer(layer, grown, Binning(step=0.5, single_scale=single_scale))
