@@ -41,6 +41,22 @@ def predict(ladders: Sequence[Sequence[Rung]], timed: bool) -> list[Prediction]:
     return found
 
 
+def filled(prediction: Prediction, ladders: Sequence[Sequence[Rung]], size: float) -> Prediction:
+    """Spend the bytes up to `size`, which the hull's next point overshoots. Time is not counted."""
+    while True:
+        swaps = [
+            (old.divergence - new.divergence, at, new, growth)
+            for at, old in enumerate(prediction.rungs)
+            for new in ladders[at]
+            if (growth := new.store(0)[0] - old.store(0)[0]) <= size - prediction.size
+        ]
+        gain, at, new, growth = max(swaps, key=lambda swap: swap[0], default=(0, 0, None, 0))
+        if new is None or gain <= 0:
+            return prediction
+        rungs = (*prediction.rungs[:at], new, *prediction.rungs[at + 1 :])
+        prediction = Prediction(rungs, prediction.size + growth, prediction.divergence - gain, 0)
+
+
 def _hull(knobs: "_Knobs") -> list[Prediction]:
     constrained = len(knobs.levels) > _MAX_KNOBS_UNCONSTRAINED
     visited = glch.trace_hull(knobs.levels, knobs.point, constrained)

@@ -8,7 +8,7 @@ of choice, and the other choices are read off that.
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import filterfalse, product
 
 import numpy as np
@@ -86,6 +86,24 @@ def build_ladders(
         ladders.append(rungs)
         advance()
     return ladders
+
+
+def undecoded(rungs: list[Rung]) -> list[Rung]:
+    """Price every rung with no codec. Factoring still saves bytes, and so does a single scale."""
+    return [replace(rung, stores=rung.stores[:1]) for rung in rungs]
+
+
+def unfactored(rungs: list[Rung]) -> list[Rung]:
+    return [rung for rung in rungs if not rung.factors]
+
+
+def tilted(ladders: list[list[Rung]], tilt: float) -> list[list[Rung]]:
+    """Count the first layer's errors `tilt` times less than the last one's."""
+    weights = np.geomspace(1 / tilt, 1, len(ladders))
+    return [
+        [replace(rung, divergence=rung.divergence * weight) for rung in rungs]
+        for rungs, weight in zip(ladders, weights, strict=True)
+    ]
 
 
 def _contenders(

@@ -1,21 +1,22 @@
 """The most accurate model within the budgets, or the smallest within an accuracy drop."""
 
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ...schema.files import FilePath
-from ...schema.graph import Model
+from ...schema.graph import Model, Tensor
 from ...schema.spec import Binning
 from .. import ram
-from ..budgets import Budgets, Figures
+from ..budgets import Figures
 from ..lossless import Solution, solve
 from ..options import Options
 from ..selection import select
 from .fitting import Binnings, Fitted, Fitter
-from .frontier import Prediction, predict
-from .ladder import Rung, build_ladders
+from .frontier import Prediction, filled, predict
+from .ladder import Rung, build_ladders, tilted, undecoded, unfactored
 from .layers import Layer, find_layers
 from .performance_map import add_performance_map
 
@@ -25,6 +26,7 @@ Progress = Callable[[str, int, int], None]
 MIN_LAYER_BYTES = 256  # A smaller tensor saves less than decoding it costs.
 _MAX_LAYERS = 128  # The largest ones. GLCH's work grows with the cube of their number.
 _TRIALS = 5
+_FACTOR_GROUPS = 4
 # A ladder is measured with the other layers unchanged, but in a real fit later layers make up for
 # some of the earlier ones' errors. These discounts are tried for as long as they help.
 _TILTS = (3, 9, 27)
@@ -96,10 +98,10 @@ class Search:
             self._options,
             lambda: self._progress(stage, next(done) + 1, total),
         )
+        self._use(ladders)
         budgets = self._options.budgets
         if budgets.arena_bytes is not None and not budgets.only_time:
-            ladders = self._decodable(ladders)
-        self._use(ladders)
+            self._drop_undecodable(self.build(predict([*map(unfactored, ladders)], timed=False)[0]))
         return self._predictions
 
     def _use(self, ladders: list[list[Rung]]) -> None:
@@ -109,17 +111,53 @@ class Search:
     def _predict(self, ladders: list[list[Rung]]) -> list[Prediction]:
         return predict(ladders, timed=self._options.budgets.latency_ms is not None)
 
-    def _decodable(self, ladders: list[list[Rung]]) -> list[list[Rung]]:
+    def _choices(self, candidate: Candidate) -> dict[int, tuple[Tensor, Binning]]:
+        """Return the candidate's changed weights, by the number of their ladder."""
+        chosen = next((key for key, each in self._built.items() if each is candidate), ())
+        changed = (at for at, binning in enumerate(chosen) if binning)
+        return dict(zip(changed, candidate.fitted.binnings.items(), strict=True))
+
+    def _narrow(self, numbers: Collection[int], keep: Callable[[list[Rung]], list[Rung]]) -> bool:
+        if numbers:
+            self._use([keep(r) if at in numbers else r for at, r in enumerate(self._ladders)])
+        return bool(numbers)
+
+    def _drop_undecodable(self, candidate: Candidate) -> bool:
         """Binning a layer that there is no RAM to decode would lose accuracy for nothing."""
-        coarsest = self.build(predict([*map(_whole, ladders)], timed=False)[0]).solution
-        reasons, twins = coarsest.packed.layout.left_alone, self.fitter.model.twins(coarsest.model)
-        return [
-            _plain(rungs) if reasons.get(twins[layer.weights]) == ram.REASON else rungs
-            for layer, rungs in zip(self._layers, ladders, strict=True)
+        reasons = candidate.solution.packed.layout.left_alone
+        stranded = [
+            at
+            for at, (weights, binning) in self._choices(candidate).items()
+            if binning.rounds and reasons.get(weights) == ram.REASON
+            if any(len(rung.stores) > 1 for rung in self._ladders[at])
         ]
+        return self._narrow(stranded, undecoded)
+
+    def _drop_factors(self, candidate: Candidate) -> bool:
+        """A factored layer takes more arena, which no ladder counts. Find some to leave whole."""
+        limit, arena = self._options.budgets.arena_bytes, candidate.figures.arena_bytes or 0
+        binnings = {at: binning for at, (_, binning) in self._choices(candidate).items()}
+        factored = [at for at, binning in binnings.items() if binning.rank]
+        if not factored or limit is None or arena <= limit:
+            return False
+
+        def flash_per_arena(group: list[int]) -> float:
+            kept = (None if at in group else binnings.get(at) for at in range(len(self._layers)))
+            figures = self._realised(tuple(kept)).figures
+            regained = arena - max(figures.arena_bytes or 0, limit)
+            lost = figures.flash_bytes - candidate.figures.flash_bytes
+            return lost / regained if regained > 0 else np.inf
+
+        factored.sort(key=lambda at: self._layers[at].weights.dense_bytes)
+        groups = np.array_split(factored, min(len(factored), _FACTOR_GROUPS))
+        return self._narrow(
+            min((each.tolist() for each in groups), key=flash_per_arena), unfactored
+        )
 
     def build(self, prediction: Prediction) -> Candidate:
-        chosen = tuple(rung.binning for rung in prediction.rungs)
+        return self._realised(tuple(rung.binning for rung in prediction.rungs))
+
+    def _realised(self, chosen: tuple[Binning | None, ...]) -> Candidate:
         if chosen not in self._built:
             pairs = zip(self._layers, chosen, strict=True)
             binnings = {layer.weights: binning for layer, binning in pairs if binning}
@@ -137,6 +175,18 @@ class Search:
 
     def most_accurate(self, lossless: Candidate) -> Candidate:
         """Return the best that fits; if nothing does, the nearest."""
+        budgets, found = self._options.budgets, [self._best_on_ladders(lossless)]
+        while self._drop_undecodable(found[-1]) or self._drop_factors(found[-1]):
+            found.append(self._best_on_ladders(lossless))
+
+        def shortfall(each: Candidate) -> tuple[bool, int, float]:
+            others = replace(budgets, flash_bytes=None).missed(each.figures)
+            flash = max(each.figures.flash_bytes, budgets.flash_bytes or sys.maxsize)
+            return bool(others), flash, each.fitted.divergence or 0
+
+        return min(reversed(found), key=shortfall)
+
+    def _best_on_ladders(self, lossless: Candidate) -> Candidate:
         budgets, pool = self._options.budgets, self._in_time(self.predictions())
         if not pool:
             return lossless
@@ -146,36 +196,40 @@ class Search:
         self._rest = lossless.figures.flash_bytes - min(pool, key=lambda p: p.divergence).size
         tilts = _TILTS if self.fitter.calibration and len(self._layers) > 1 else ()
         self._progress("Fitting", 0, 1 + len(tilts))
-        best = self._within_flash(pool, budgets.flash_bytes)
+        best = self._within_flash(pool, self._ladders, budgets.flash_bytes)
         if best is None:
-            return self._nearest(min(pool, key=lambda each: each.size), lossless)
+            return self.build(min(pool, key=lambda each: each.size))
         for done, tilt in enumerate(tilts, 1):
             self._progress("Fitting", done, 1 + len(tilts))
-            pool = self._in_time(self._predict(_tilted(self._ladders, tilt)))
-            rival = self._within_flash(pool, budgets.flash_bytes)
+            ladders = tilted(self._ladders, tilt)
+            pool = self._in_time(self._predict(ladders))
+            rival = self._within_flash(pool, ladders, budgets.flash_bytes)
             if rival is None or (rival.fitted.divergence or 0) > (best.fitted.divergence or 0):
                 break
             best = rival
         self._progress("Fitting", 1 + len(tilts), 1 + len(tilts))
         return best
 
-    def _within_flash(self, pool: list[Prediction], limit: int) -> Candidate | None:
+    def _within_flash(
+        self, pool: list[Prediction], ladders: list[list[Rung]], limit: int
+    ) -> Candidate | None:
         """Build a few of the predictions around the limit, and return the best that fits."""
         smallest = min(pool, key=lambda each: each.size)
         tried: dict[Prediction, Candidate] = {}
         too_large, margin = float("inf"), 0
         for trial in range(_TRIALS):
-            room = limit - self._rest - margin
-            within = [each for each in pool if each.size <= room and each.size < too_large]
+            room = min(limit - self._rest - margin, too_large - 1)
+            within = [each for each in pool if each.size <= room]
             choice = min(within, key=lambda each: each.divergence, default=smallest)
+            if self._options.budgets.latency_ms is None:
+                choice = filled(choice, ladders, room)
             if choice in tried:
                 break
             tried[choice] = self.build(choice)
             spare_bytes = limit - tried[choice].figures.flash_bytes
             self._rest = tried[choice].figures.flash_bytes - choice.size
-            margin = (
-                max(0, -spare_bytes) * trial
-            )  # Aim lower each time, so as not to end just over.
+            # Aim lower each time, so as not to end just over.
+            margin = max(0, -spare_bytes) * trial
             if spare_bytes < 0:
                 too_large = choice.size
             elif spare_bytes <= _CLOSE_ENOUGH * limit:
@@ -183,19 +237,6 @@ class Search:
         fitting = [p for p, each in tried.items() if not self._options.budgets.missed(each.figures)]
         best = min(fitting, key=lambda p: tried[p].fitted.divergence or p.divergence, default=None)
         return None if best is None else tried[best]
-
-    def _nearest(self, smallest: Prediction, lossless: Candidate) -> Candidate:
-        candidate = self.build(smallest)
-        arena = Budgets(arena_bytes=self._options.budgets.arena_bytes)
-        if not (candidate.fitted.heirs and arena.missed(candidate.figures)):
-            return candidate
-        # Each new operator takes some of the arena, which no ladder counts. The smaller half of
-        # the factored layers gain least, so try again with those left whole.
-        factored = [at for at, rung in enumerate(smallest.rungs) if rung.factors]
-        factored.sort(key=lambda at: self._layers[at].weights.dense_bytes)
-        barred = factored[: (len(factored) + 1) // 2]
-        self._use([_whole(each) if at in barred else each for at, each in enumerate(self._ladders)])
-        return self.most_accurate(lossless)
 
     def smallest_within(self, accuracy_drop: float, lossless: Candidate) -> Candidate:
         """Bisect the frontier. The drop only roughly falls along it, so every point is measured."""
@@ -221,22 +262,3 @@ class Search:
                 pool = pool[middle + 1 :]
         self._progress("Fitting", steps, steps)
         return best
-
-
-def _plain(rungs: list[Rung]) -> list[Rung]:
-    """Keep the rungs that need no codec, each with the first of its stores, which has none."""
-    unrounded = (rung for rung in rungs if not (rung.binning and rung.binning.rounds))
-    return [replace(rung, stores=rung.stores[:1]) for rung in unrounded]
-
-
-def _whole(rungs: list[Rung]) -> list[Rung]:
-    return [rung for rung in rungs if not rung.factors]
-
-
-def _tilted(ladders: list[list[Rung]], tilt: float) -> list[list[Rung]]:
-    """Count the first layer's errors `tilt` times less than the last one's."""
-    weights = np.geomspace(1 / tilt, 1, len(ladders))
-    return [
-        [replace(rung, divergence=rung.divergence * weight) for rung in rungs]
-        for rungs, weight in zip(ladders, weights, strict=True)
-    ]

@@ -172,10 +172,10 @@ def test_the_search_meets_a_latency_below_the_plain_model_s(factored, budgets):
 def test_factoring_saves_flash_where_there_is_no_ram_to_decode(factored):
     arena = factored.before.arena_bytes
     with pytest.raises(tflpack.BudgetError) as caught:
-        tflpack.compress(MODEL, max_flash=14_000, max_arena=arena, data=DATA)
-    assert caught.value.nearest.arena_bytes <= arena and caught.value.nearest.flash_bytes < 18_000
-    result = tflpack.compress(MODEL, max_flash=18_000, max_arena=arena, data=DATA)
-    assert result.output_bytes <= 18_000 and result.accuracy.agreement > 0.95
+        tflpack.compress(MODEL, max_flash=4000, max_arena=arena, data=DATA)
+    assert caught.value.nearest.arena_bytes <= arena and caught.value.nearest.flash_bytes < 14_000
+    result = tflpack.compress(MODEL, max_flash=26_000, max_arena=arena, data=DATA)
+    assert 23_000 < result.output_bytes <= 26_000 and result.accuracy.agreement > 0.95
     assert tflpack.estimate(result.data).arena.required_bytes <= arena
 
 
