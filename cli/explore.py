@@ -8,7 +8,7 @@ from typer import Option
 
 from ..schema.files import FilePath, refuse_overwrite, write_with_folders
 from . import fitting
-from .options import DecompressionMemory, JsonFlag, MaxArena, ModelArgument, TargetOption
+from .options import AnyModelArgument, DecompressionMemory, JsonFlag, MaxArena, TargetOption
 from .output import print_json, print_line, print_table, print_warnings
 from .progress import shown_progress
 
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 
 def explore(
-    model: ModelArgument,
+    model: AnyModelArgument,
     data: fitting.FittingData = None,
     output: Annotated[
         Path | None,

@@ -9,11 +9,10 @@ ModelArgument = Annotated[
     Path, typer.Argument(metavar="MODEL", help="A .tflite file, or a C array of one.")
 ]
 JsonFlag = Annotated[bool, typer.Option("--json", help="Print JSON, and nothing else, on stdout.")]
+_ANY_MODEL = "A .tflite file, a C array of one, a Keras file or a SavedModel."
+AnyModelArgument = Annotated[Path, typer.Argument(metavar="MODEL", help=_ANY_MODEL)]
 OptionalModelArgument = Annotated[
-    Path | None,
-    typer.Argument(
-        metavar="MODEL", help="A .tflite file, or a C array of one.", show_default=False
-    ),
+    Path | None, typer.Argument(metavar="MODEL", help=_ANY_MODEL, show_default=False)
 ]
 OutputModel = Annotated[
     Path,

@@ -17,7 +17,7 @@ from ..targets.sizes import ByteSize
 from . import ram
 from .budgets import Budgets
 from .device import Device
-from .keras.conversion import load_converted, needs_conversion
+from .keras.conversion import CONVERTED_FIRST, load_converted, needs_conversion
 from .lossy.search import Candidate, Progress
 from .options import Options, default_container
 from .report import CompressResult, checked_result, list_tensors, runtime_of
@@ -212,7 +212,7 @@ def _remarks(
         cause = "add --smallest to spend RAM on it" if ram_bound else "`tflpack inspect` says why"
         yield f"no tensor was worth compressing; {cause}."
     if changes.converted:
-        yield "it was converted to int8 first. Every figure compares with that int8 model."
+        yield CONVERTED_FIRST
     if result.lossless:
         if changes.data is not None and not changes.converted and options.map_data is None:
             yield "no value had to change, so the data was not needed."

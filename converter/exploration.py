@@ -7,10 +7,11 @@ import numpy as np
 
 from ..schema.errors import TflpackError, about
 from ..schema.files import FilePath
-from ..schema.source import ModelSource, graph_of, load
+from ..schema.source import ModelSource, graph_of
 from ..targets.sizes import ByteSize
 from .budgets import Budgets, Figures
 from .device import Device
+from .keras.conversion import CONVERTED_FIRST, load_converted, needs_conversion
 from .lossy.calibration import Accuracy
 from .lossy.frontier import Prediction
 from .lossy.search import Candidate, Progress, Search
@@ -68,7 +69,7 @@ def explore(
         budgets=Budgets.parse(arena=max_arena),
     )
     progress = progress or (lambda *_: None)
-    loaded = load(model)
+    loaded = load_converted(model, data)
     with about(loaded.name):
         graph = graph_of(loaded)
         before = device.figures(graph, len(loaded.data))
@@ -87,6 +88,8 @@ def explore(
                 found.append(point)
         progress("Fitting", len(chosen), len(chosen))
     warnings = list(source.warnings)
+    if needs_conversion(model):
+        warnings.append(CONVERTED_FIRST)
     if found[0].accuracy is None:
         warnings.append("accuracy is unchecked. Give --data with more than a few samples.")
     return Exploration(device.target.name, before, tuple(found), tuple(warnings))

@@ -17,6 +17,7 @@ from ...schema.files import FilePath
 from ...schema.source import LoadedModel, ModelSource, load, path_of
 from ..extras import missing_extra
 
+CONVERTED_FIRST = "it was converted to int8 first. Every figure compares with that int8 model."
 _SUFFIXES = (".keras", ".h5", ".hdf5")
 _SAVED_MODEL = "saved_model.pb"
 

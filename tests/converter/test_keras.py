@@ -83,6 +83,12 @@ def test_compress_takes_a_model_trained_with_the_regularizer(folder, tmp_path):
     assert np.mean(first_output(output.read_bytes(), [x]).argmax(1) == y) > 0.9
 
 
+def test_explore_takes_a_keras_file(folder):
+    result = tflpack.explore(folder / "sparse.keras", data=folder / "sparse.npz", points=2)
+    assert result.points[0].accuracy.compressed > 0.9
+    assert conversion.CONVERTED_FIRST in result.warnings
+
+
 def test_code_in_a_model_is_not_loaded(folder, capfd):
     with pytest.raises(tflpack.TflpackError, match="Lambda layer with Python code"):
         convert_to_int8(folder / "lambda.keras", folder / "sparse.npz")
