@@ -18,8 +18,8 @@ from tflite_micro.python.tflite_micro import runtime
 import tflpack
 from tflpack.converter.budgets import Figures
 from tflpack.converter.lossy import glch, kmeans
+from tflpack.converter.lossy.candidate import binnable_layers, realise
 from tflpack.converter.lossy.fitting import Fitter
-from tflpack.converter.lossy.search import binnable_layers, realise
 from tflpack.converter.options import Options
 from tflpack.runtime.run import run
 from tflpack.schema.reader import read_model

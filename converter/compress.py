@@ -18,7 +18,8 @@ from . import ram
 from .budgets import Budgets
 from .device import Device
 from .keras.conversion import CONVERTED_FIRST, load_converted, needs_conversion
-from .lossy.search import Candidate, Progress
+from .lossy.candidate import Candidate
+from .lossy.search import Progress
 from .options import Options, default_container
 from .report import CompressResult, checked_result, list_tensors, runtime_of
 from .strategy import Changes, best_candidate, map_data

@@ -13,8 +13,9 @@ from .budgets import Budgets, Figures
 from .device import Device
 from .keras.conversion import CONVERTED_FIRST, load_converted, needs_conversion
 from .lossy.calibration import Accuracy
+from .lossy.candidate import Candidate
 from .lossy.frontier import Prediction
-from .lossy.search import Candidate, Progress, Search
+from .lossy.search import Progress, Search
 from .options import Options, default_container
 from .report import checked_result
 from .strategy import lossless_candidate

@@ -16,8 +16,8 @@ from .budgets import Figures
 from .codecs import CODECS
 from .lossless import Solution
 from .lossy.calibration import Accuracy
+from .lossy.candidate import Candidate
 from .lossy.fitting import Binnings
-from .lossy.search import Candidate
 from .options import Options
 from .passes.slim import slim
 from .unpacking import Storage, unpack

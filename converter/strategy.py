@@ -11,11 +11,12 @@ from ..schema.nnr.quantizer import Quantizer
 from ..schema.spec import Binning, Spec, spec_error
 from ..schema.tensor_types import TensorType
 from .budgets import BudgetError, Figures
+from .lossy.candidate import Candidate, binnable_layers, realise, stored
 from .lossy.fitting import Binnings, Fitted, Fitter
 from .lossy.layers import Layer, find_layers
 from .lossy.low_rank import most_rank
 from .lossy.performance_map import can_map
-from .lossy.search import Candidate, Progress, Search, binnable_layers, realise, stored
+from .lossy.search import Progress, Search
 from .options import Options
 from .selection import select
 

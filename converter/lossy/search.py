@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable, Collection
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,19 +11,15 @@ from ...schema.graph import Model, Tensor
 from ...schema.spec import Binning
 from .. import ram
 from ..budgets import Figures
-from ..lossless import Solution, solve
 from ..options import Options
-from ..selection import select
-from .fitting import Binnings, Fitted, Fitter
+from .candidate import Candidate, binnable_layers, realise
+from .fitting import Fitter
 from .frontier import Prediction, filled, predict
 from .ladder import Rung, build_ladders, tilted, undecoded, unfactored
-from .layers import Layer, find_layers
-from .performance_map import add_performance_map
 
 # Called with a stage's name, its steps done and its steps in all.
 Progress = Callable[[str, int, int], None]
 
-MIN_LAYER_BYTES = 256  # A smaller tensor saves less than decoding it costs.
 _MAX_LAYERS = 128  # The largest ones. GLCH's work grows with the cube of their number.
 _TRIALS = 5
 _FACTOR_GROUPS = 4
@@ -31,35 +27,6 @@ _FACTOR_GROUPS = 4
 # some of the earlier ones' errors. These discounts are tried for as long as they help.
 _TILTS = (3, 9, 27)
 _CLOSE_ENOUGH = 0.003  # Of the flash budget left unused.
-
-
-@dataclass(frozen=True)
-class Candidate:
-    fitted: Fitted
-    solution: Solution
-
-    @property
-    def figures(self) -> Figures:
-        return self.solution.packed.figures
-
-
-def realise(fitter: Fitter, binnings: Binnings, options: Options, before: Figures) -> Candidate:
-    return stored(fitter.fit(binnings), options, before)
-
-
-def stored(fitted: Fitted, options: Options, before: Figures) -> Candidate:
-    if options.map_data is not None:
-        add_performance_map(fitted.model, options.map_data)
-    binned = any(binning.rounds for binning in fitted.binnings.values())
-    return Candidate(fitted, solve(fitted.model, options, before, binned, fitted.heirs))
-
-
-def binnable_layers(model: Model, options: Options) -> list[Layer]:
-    selection = select(model, options)
-    allowed = {
-        t for t in (*selection.free, *selection.demanded) if t.dense_bytes >= MIN_LAYER_BYTES
-    }
-    return find_layers(model, allowed)
 
 
 class Search:
@@ -133,12 +100,16 @@ class Search:
         ]
         return self._narrow(stranded, undecoded)
 
+    def _lacks_arena(self, candidate: Candidate) -> bool:
+        limit = self._options.budgets.arena_bytes
+        return limit is not None and (candidate.figures.arena_bytes or 0) > limit
+
     def _drop_factors(self, candidate: Candidate) -> bool:
         """A factored layer takes more arena, which no ladder counts. Find some to leave whole."""
-        limit, arena = self._options.budgets.arena_bytes, candidate.figures.arena_bytes or 0
+        limit, arena = self._options.budgets.arena_bytes or 0, candidate.figures.arena_bytes or 0
         binnings = {at: binning for at, (_, binning) in self._choices(candidate).items()}
         factored = [at for at, binning in binnings.items() if binning.rank]
-        if not factored or limit is None or arena <= limit:
+        if not factored or not self._lacks_arena(candidate):
             return False
 
         def flash_per_arena(group: list[int]) -> float:
@@ -150,9 +121,8 @@ class Search:
 
         factored.sort(key=lambda at: self._layers[at].weights.dense_bytes)
         groups = np.array_split(factored, min(len(factored), _FACTOR_GROUPS))
-        return self._narrow(
-            min((each.tolist() for each in groups), key=flash_per_arena), unfactored
-        )
+        cheapest = min((each.tolist() for each in groups), key=flash_per_arena)
+        return self._narrow(cheapest, unfactored)
 
     def build(self, prediction: Prediction) -> Candidate:
         return self._realised(tuple(rung.binning for rung in prediction.rungs))
@@ -217,8 +187,10 @@ class Search:
         smallest = min(pool, key=lambda each: each.size)
         tried: dict[Prediction, Candidate] = {}
         too_large, margin = float("inf"), 0
+        # A lower rank needs less arena, so bisect between the sizes that had room and had none.
+        roomy, cramped = smallest.size, float("inf")
         for trial in range(_TRIALS):
-            room = min(limit - self._rest - margin, too_large - 1)
+            room = min(limit - self._rest - margin, too_large - 1, (roomy + cramped) / 2)
             within = [each for each in pool if each.size <= room]
             choice = min(within, key=lambda each: each.divergence, default=smallest)
             if self._options.budgets.latency_ms is None:
@@ -232,8 +204,12 @@ class Search:
             margin = max(0, -spare_bytes) * trial
             if spare_bytes < 0:
                 too_large = choice.size
-            elif spare_bytes <= _CLOSE_ENOUGH * limit:
+            if tried[choice].fitted.heirs and self._lacks_arena(tried[choice]):
+                cramped = choice.size
+            elif 0 <= spare_bytes <= _CLOSE_ENOUGH * limit:
                 break
+            else:
+                roomy = choice.size
         fitting = [p for p, each in tried.items() if not self._options.budgets.missed(each.figures)]
         best = min(fitting, key=lambda p: tried[p].fitted.divergence or p.divergence, default=None)
         return None if best is None else tried[best]

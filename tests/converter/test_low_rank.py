@@ -212,6 +212,14 @@ def test_a_real_16x8_convolution(tmp_path):
     assert relative_error(original, result.data, fresh) < 0.1
 
 
+def test_the_search_lowers_a_rank_until_the_arena_holds_it(tmp_path):
+    original = needs.shared_model("seanet_conv_int16")
+    saved_samples(original, tmp_path)
+    arena = tflpack.estimate(original).arena.required_bytes
+    result = tflpack.compress(original, max_flash=42_000, max_arena=arena, data=tmp_path / "x.npy")
+    assert result.after.arena_bytes <= arena and result.tensors[0].rank >= 16
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
