@@ -10,6 +10,7 @@ from .errors import TflpackError, unknown_name
 from .limits import NESTING
 
 _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+_LEAST, _MOST = 1e-30, 1e9  # Beyond these, float32 arithmetic on weights may overflow.
 _MERGE_TAG = "tag:yaml.org,2002:merge"
 
 
@@ -58,10 +59,9 @@ class YamlNode:
 
     def positive(self) -> float:
         text = self.text().strip()
-        if not re.fullmatch(r"(\d{1,9}\.?\d*|\.\d+)(e[+-]?[0-2]?\d)?", text, re.I) or not float(
-            text
-        ):
-            raise self.error(f"expected a number above 0, not {text[:20]!r}.")
+        is_number = re.fullmatch(r"(\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?", text, re.I)
+        if not is_number or not _LEAST <= float(text) <= _MOST:
+            raise self.error(f"expected a number from {_LEAST:g} to {_MOST:g}, not {text[:20]!r}.")
         return float(text)
 
     def share(self) -> float:

@@ -21,6 +21,7 @@ from .profiler_log import is_profiler_log, read_profiler_log
 from .rows import FittedModel, Rows, miss
 from .timings import TimedModel, Timing
 
+_PJ = 1e-6  # In microjoules. A time or an energy below one cycle or picojoule counts as none.
 _LEAST_RANGE = 1.1
 _RANGE_OF_FEW_MODELS = 1.5  # With fewer than three, holding one out says little.
 _POOR_FIT = 1.25
@@ -133,9 +134,9 @@ def _read_timings(
                     "give the model that was run with --model, once for each log."
                 )
             # An operator that is quicker than the timer tells nothing.
-            found = [timing for timing in found if timing.cycles > 0]
+            found = [timing for timing in found if timing.cycles >= 1]
             if not found:
-                raise TflpackError("it holds no time above 0. Check the board's timer.")
+                raise TflpackError("it holds no time above 0 cycles. Check the board's timer.")
         timings += found
     if unused or not timings:
         raise TflpackError("give a CSV file, or one --model for each profiler log.")
@@ -161,10 +162,10 @@ def _fitted_figures(rows: Rows, prices: Array, source: str) -> dict[str, Figure]
 
 
 def _fitted_energy(rows: Rows, source: str) -> dict[str, Figure]:
-    chosen = [at for at, timing in enumerate(rows.timings) if timing.energy_uj]
+    chosen = [at for at, timing in enumerate(rows.timings) if (timing.energy_uj or 0) >= _PJ]
     if not chosen:
         return {}
-    picojoules = 1e6 * np.array([rows.timings[at].energy_uj for at in chosen])
+    picojoules = np.array([rows.timings[at].energy_uj for at in chosen]) / _PJ
     values = fit_energy(rows.operations[chosen], rows.measured[chosen], picojoules)
     return {
         key: Figure(_rounded(value, key), "fitted", source)

@@ -1,5 +1,7 @@
 """Changes that leave a file readable far more often than libFuzzer's own do."""
 
+import re
+
 import numpy as np
 
 from tflpack.schema.flat_reader import read_root
@@ -9,6 +11,11 @@ from tflpack.schema.reader import IDENTIFIER
 
 EDGES = (0, 1, 2, 3, 4, 7, 8, 16, 127, 128, 255, 256, 1 << 16, 1 << 24, 2**31 - 1, 2**31, 2**32 - 1)
 REALS = (0, -1, 1e-45, 1e-20, 1, 1e20, 3e38, np.inf, np.nan)
+WORDS = (
+    *(str(number) for number in (*EDGES, *REALS, 0.5, 0.999999, 5e-324, 1.7e308, 10**30)),
+    *("1.0e-30", "1.0e+30", "1.0e-320", "1.0e+308", ".inf", ".nan", "9" * 400, "9" * 5000),
+    *("true", "null", "[]", "{}", '""', '"\\u0000"', "2026-01-01"),
+)
 
 
 def overwrite(data, rng):
@@ -37,6 +44,20 @@ def rebuild(data, rng):
         elif (value := _changed(field, record[field.name], rng)) is not None:
             record.fields[field.name] = value
     return write_root(root, IDENTIFIER)
+
+
+def reword(data, rng):
+    """Swap a number or word of a text file for an extreme or another of its own, or move a line."""
+    for _ in range(rng.choice((1, 1, 2, 4))):
+        numbers = list(re.finditer(rb"(?<![\w.])\d[\d.]*", data))
+        words = list(re.finditer(rb"[\w.-]+", data))
+        if words and rng.random() < 0.85:
+            old = rng.choice(numbers if numbers and rng.random() < 0.7 else words)
+            new = rng.choice(WORDS).encode() if rng.random() < 0.8 else rng.choice(words)[0]
+            data = data[: old.start()] + new + data[old.end() :]
+        else:
+            data = b"".join(_resized(data.splitlines(keepends=True), rng))
+    return data
 
 
 def _records(record):

@@ -21,10 +21,12 @@ from tflpack.converter.codecs import CODECS
 from tflpack.converter.nnr import checksum
 from tflpack.converter.nnr.dump import dump
 from tflpack.runtime.run import run
+from tflpack.schema.reader import read_model
+from tflpack.schema.tensor_types import TensorType
 from tflpack.schema.writer import write_model
 from tflpack.targets.checks import wheel
 
-from .mutations import overwrite, rebuild
+from .mutations import overwrite, rebuild, reword
 
 FIXTURES = needs.ROOT / "tests" / "fixtures"
 ORIGINAL = FIXTURES / "released_v1" / "original.tflite"
@@ -81,6 +83,11 @@ def _export(model, target):
         return tflpack.export(model, folder, target=target)
 
 
+def _as_json(result):
+    with redirect_stdout(io.StringIO()):
+        print_json(result)
+
+
 def _feed_model(data):
     """One command for each input, chosen by its bytes, so that a finding can be replayed."""
     model, choice = tflpack.load(data), zlib.crc32(data)
@@ -99,8 +106,7 @@ def _feed_model(data):
     )
     with mock.patch.object(wheel, "find_spec", lambda _: None):
         result = commands[choice % len(commands)]()
-    with redirect_stdout(io.StringIO()):
-        print_json(result)
+    _as_json(result)
 
 
 def _streams():
@@ -114,13 +120,42 @@ def _feed_stream(data):
         (dump if zlib.crc32(data) % 4 == 0 else tflpack.decode_nnr)(data)
 
 
+def _specs():
+    entries = [
+        "binning: {rank: 3, bits: 4}, split: 2, compression: auto",
+        "binning: {sparsity: 0.8, bits: 2}, compression: cser",
+        "binning: {step: 3.5}, compression: [rans: {one_model: }]",
+        "binning: {rank: 4, step: 6, single_scale: true}, compression: huffman",
+        "compression: [rans-fragments: {fragment_length: 64}]",
+        "compression: [cabac: {unary_length: 4}]",
+        "compression: [apc: {filters: 32, inputs: 3, first_layer: 2, learning_rate: 4}]",
+        "binning: {qp: -20, qp_density: 2, dependent: true}, compression: cabac",
+    ]
+    own = [f"tensors:\n- {{tensor: 4, {entry}}}\n".encode() for entry in entries]
+    return [*fixtures("*.yaml"), *own]
+
+
+@cache
+def _float_original():
+    graph = read_model(ORIGINAL.read_bytes())
+    for _, _, tensor in graph.tensors():
+        tensor.data = tensor.data and (tensor.values() / 100).astype(np.float32).tobytes()
+        tensor.type, tensor.quantization = TensorType.FLOAT32, None
+    return write_model(graph)
+
+
+def _feed_spec(data):
+    is_float = b"qp" in data or zlib.crc32(data) % 8 == 0
+    _as_json(tflpack.compress(_float_original() if is_float else ORIGINAL, spec=data))
+
+
 def _profiles():
     short = b'base = "esp32"\nclock_mhz = 80\n[memory]\nflash_bytes_per_cycle = 0.5\n'
     return [short, *fixtures("*.toml")]
 
 
 def _feed_profile(data):
-    tflpack.estimate(_one_layer(), target=_saved("p.toml", data))
+    _as_json(tflpack.estimate(_one_layer(), target=_saved("p.toml", data)))
 
 
 _TIMES = [
@@ -133,7 +168,7 @@ _TIMES = [
 
 def _feed_times(data):
     log = {"models": [_saved("m.tflite", _one_layer())], "ticks_per_second": 1e5}
-    tflpack.calibrate(_saved("t.csv", data), **(log if b"icks" in data else {}))
+    _as_json(tflpack.calibrate(_saved("t.csv", data), **(log if b"icks" in data else {})))
 
 
 def _samples():
@@ -152,9 +187,9 @@ def _feed_samples(data):
 
 PARSERS = {
     "model": Parser(_models, _feed_model, (rebuild, rebuild, rebuild, overwrite)),
-    "spec": Parser(lambda: fixtures("*.yaml"), lambda data: tflpack.compress(ORIGINAL, spec=data)),
+    "spec": Parser(_specs, _feed_spec, (reword,)),
     "nnr": Parser(_streams, _feed_stream, (overwrite,)),
-    "profile": Parser(_profiles, _feed_profile),
-    "times": Parser(lambda: _TIMES, _feed_times),
+    "profile": Parser(_profiles, _feed_profile, (reword,)),
+    "times": Parser(lambda: _TIMES, _feed_times, (reword,)),
     "samples": Parser(_samples, _feed_samples, (overwrite,)),
 }

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import tflpack
+from fuzz.parsers import PARSERS
 from support import layers, needs
 from support.decoder_cases import cases
 from tflpack.cli.output import print_json
@@ -118,3 +119,17 @@ def test_a_stream_that_something_else_names_stays_in_the_graph(user):
         getattr(graph.subgraphs[0].operators[-1], user).append(stream)
     plain = read_model(tflpack.decompress(write_model(graph)).data)
     assert stream.data in [tensor.data for _, _, tensor in plain.tensors()]
+
+
+@pytest.mark.parametrize("step", ["9" * 400, "1" + "0" * 30, "1e29", "1e-320"], ids=len)
+def test_an_absurd_step_is_refused_with_its_line(step):
+    spec = f"tensors:\n- {{tensor: 4, binning: {{step: {step}}}, compression: auto}}\n"
+    with pytest.raises(tflpack.TflpackError, match=r"line 2.*expected a number from"):
+        PARSERS["spec"].feed(spec.encode())
+
+
+def test_a_time_or_energy_next_to_nothing_counts_as_none():
+    header = b"model,operator,total_us,energy_uj\n"
+    with pytest.raises(tflpack.TflpackError, match="no time above 0"):
+        PARSERS["times"].feed(header + b"m.tflite,total,1e-320,5\n")
+    PARSERS["times"].feed(header + b"m.tflite,total,5000,1e-320\n")
