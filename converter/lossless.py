@@ -1,7 +1,7 @@
 """The best way to store a plain model as it is, for the options and budgets."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -136,6 +136,17 @@ class _Solver:
         return limit is None or (packed.figures.latency_ms or 0) <= limit
 
     def _planned(self, price: TimePrice | None, wide_tables: bool) -> Packed:
+        codecs = self.options.codecs
+        choice = self._chosen(codecs, price)
+        packed = self._packed(choice, wide_tables)
+        if price is not None or {m.codec for m in choice.plan.values()} == choice.clear_winners:
+            return packed
+        # On a tie fewer codecs win, since each one's decoder takes flash too.
+        fewer = self._chosen([c for c in codecs if c in choice.clear_winners], price)
+        simpler = self._packed(replace(fewer, direct=choice.direct), wide_tables)
+        return min(simpler, packed, key=lambda each: len(each.data))
+
+    def _chosen(self, codecs: Sequence[str], price: TimePrice | None) -> planner.Choice:
         def surcharge(tensor: Tensor, encoded: Encoded) -> float:
             if price is None:
                 return 0
@@ -143,15 +154,17 @@ class _Solver:
             ms = device.direct_ms(layers, encoded) if layers else device.decode_ms(tensor, encoded)
             return price(tensor) * ms
 
-        selection, options = self.selection, self.options
-        choice = planner.choose(
+        return planner.choose(
             self.packer.model,
-            dict.fromkeys(selection.free, options.codecs),
+            dict.fromkeys(self.selection.free, codecs),
             self.packer.encoder,
-            options.container,
-            first_free_table(selection.demanded.values()),
+            self.options.container,
+            first_free_table(self.selection.demanded.values()),
             surcharge,
         )
+
+    def _packed(self, choice: planner.Choice, wide_tables: bool) -> Packed:
+        selection, options = self.selection, self.options
         widened = {
             tensor: Method(method.codec, {**method.settings, "wide_tables": None})
             for tensor, method in choice.plan.items()

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..schema import cer
 from ..schema.direct_layers import direct_weights
-from ..schema.encoding import Encoded
+from ..schema.encoding import HEADER_BYTES, Encoded
 from ..schema.errors import TflpackError
 from ..schema.graph import Model, Tensor
 from ..schema.spec import Method
@@ -23,6 +23,8 @@ Surcharge = Callable[[Tensor, Encoded], float]
 
 # No tensor that takes this little can pay for a stream, a table and the references to them.
 _TOO_SMALL = {"decode": 128, "metadata": 48}
+# A tensor's cost is unsure by about a header, which it may or may not share with others.
+_UNSURE_BYTES = file_cost.carrier_cost(HEADER_BYTES)
 
 
 @dataclass
@@ -33,6 +35,7 @@ class _Buffer:
     reference_cost: int
     cost: float
     method: Method | None = None
+    lead: float = 0  # The bytes by which its codec beat the next best, or none.
     reason: str = ""
     huffman_surcharge: float = 0
     direct_layers: int = 0  # Its readers, if all of them could run on cer or cser.
@@ -44,6 +47,7 @@ class Choice:
     plan: dict[Tensor, Method]
     left_alone: dict[Tensor, str]  # The candidates that are not in the plan, with the reason.
     direct: dict[Tensor, Method]  # As `Layout.direct`.
+    clear_winners: set[str]  # The plan's other codecs may cost the file more than they save.
 
 
 def choose(
@@ -62,7 +66,7 @@ def choose(
             if tensor.data is not None:
                 sharers[tensor.data].append(tensor)
                 consumers[tensor] = len({operator for operator, _ in uses})
-    choice, direct = Choice({}, {}, {}), direct_weights(model)
+    choice, direct = Choice({}, {}, {}, set()), direct_weights(model)
     buffers = []
     for data, tensors in sharers.items():
         if all(tensor in candidates for tensor in tensors):
@@ -82,6 +86,7 @@ def choose(
         and all(tensor.type is TensorType.INT8 for tensor in buffer.tensors)
     ]
     _share_tables(poolable, encoder, first_table)
+    choice.clear_winners.update(_clear_winners(buffers))
     for buffer in buffers:
         if buffer.direct_method:
             choice.direct.update(dict.fromkeys(buffer.tensors, buffer.direct_method))
@@ -123,12 +128,27 @@ def _try_codecs(
         buffer.direct_method = Method(min(direct, key=costs.__getitem__))
     best = min(costs, key=costs.__getitem__)
     if costs[best] < buffer.cost:
+        buffer.lead = sorted([*costs.values(), buffer.cost])[1] - costs[best]
         buffer.method, buffer.cost = Method(best), costs[best]
     elif (added := min(sizes.values()) - buffer.cost) >= 0:
         best = min(sizes, key=sizes.__getitem__)
         buffer.reason = f"the best codec, {best}, would add {added:.0f} bytes"
     else:
         buffer.reason = "decoding it would take too long"
+
+
+def _clear_winners(buffers: list[_Buffer]) -> list[str]:
+    """Return the codec that holds the most bytes, and those that lead beyond doubt."""
+    won: dict[str, list[_Buffer]] = defaultdict(list)
+    for buffer in buffers:
+        if buffer.method:
+            won[buffer.method.codec].append(buffer)
+    by_bytes = sorted(won, key=lambda codec: sum(buffer.cost for buffer in won[codec]))
+    return by_bytes[-1:] + [
+        codec
+        for codec in by_bytes[:-1]
+        if sum(buffer.lead for buffer in won[codec]) > _UNSURE_BYTES * (len(won[codec]) + 1)
+    ]
 
 
 def _share_tables(buffers: list[_Buffer], encoder: Encoder, first_table: int) -> None:

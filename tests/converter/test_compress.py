@@ -92,6 +92,15 @@ def test_one_table_that_tflm_would_misread_is_repaired_with_a_warning(rng):
     assert constants(result.data) == constants(original)
 
 
+@pytest.mark.parametrize("name", ["dtln_lstm_int8", "wakeword_streaming_int8"])
+def test_a_codec_that_leads_by_a_few_bytes_is_not_worth_its_place(name):
+    original = needs.shared_model(name)
+    free = tflpack.compress(original, smallest=True, runtime="tflpack")
+    alone = tflpack.compress(original, smallest=True, runtime="tflpack", codec="rans")
+    assert free.output_bytes <= alone.output_bytes
+    assert {tensor.codec for tensor in free.tensors} == {"rans"}
+
+
 def test_each_codec_wins_where_it_should(rng):
     shape = (96, 96)
     uniform = rng.integers(-127, 128, shape).astype(np.int8)
