@@ -12,7 +12,7 @@ from ..schema.spec import read_spec
 from ..targets.checks.findings import Findings
 from ..targets.checks.graph_rules import unsupported_operator
 from ..targets.obstacles import breaks_on, check_backend
-from ..targets.profiles import profile_path
+from ..targets.profiles import profile_path, recommended_arena_bytes
 from ..targets.sizes import ByteSize
 from . import ram
 from .budgets import Budgets
@@ -138,7 +138,7 @@ def _compress(
         result, written = _copy_of_input(result, loaded, source), graph
     elif options.budgets.missed(result.after):
         raise options.budgets.error(result.after, _advice(result, options, changes))
-    notes = [*_remarks(result, candidate, options, changes)]
+    notes = [*_remarks(result, candidate, options, changes), *_thin_margin(written, options)]
     notes += _backend_faults(written, options.device) if targeted else breaks_on(written)
     return replace(result, warnings=(*inherited, *result.warnings, *notes))
 
@@ -146,6 +146,19 @@ def _compress(
 def _refusal(plain: Model) -> list[str]:
     fault = unsupported_operator(plain)
     return [f"TFLM cannot run this model, compressed or not: {fault}"] if fault else []
+
+
+def _thin_margin(graph: Model, options: Options) -> Iterator[str]:
+    """The budget bounds the required arena, but firmware allocates the recommended one."""
+    limit, device = options.budgets.arena_bytes, options.device
+    if limit is not None and (plan := device.plan(graph)):
+        recommended = recommended_arena_bytes(plan, device.target)
+        if recommended > limit:
+            yield (
+                f"the arena fits, but to suit other versions of TFLM `export` allocates "
+                f"{recommended:,} bytes, {recommended - limit:,} over the budget. For that to fit "
+                f"too, lower --max-arena by {recommended - plan.required_bytes:,}."
+            )
 
 
 def _backend_faults(graph: Model, device: Device) -> list[str]:

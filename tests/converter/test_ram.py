@@ -104,6 +104,20 @@ def test_a_tighter_arena_costs_more_flash_and_is_met():
     assert sizes == sorted(set(sizes))
 
 
+def test_a_budget_that_the_recommended_arena_misses_is_warned_of():
+    original = big_chain()
+    arena = tflpack.estimate(tflpack.compress(original, smallest=True).data).arena
+    assert arena.recommended_bytes > arena.required_bytes
+    (warning,) = over_budget_warnings(original, arena.required_bytes)
+    assert f"allocates {arena.recommended_bytes:,} bytes" in warning
+    assert not over_budget_warnings(original, arena.recommended_bytes)
+
+
+def over_budget_warnings(model, limit):
+    result = tflpack.compress(model, smallest=True, max_arena=limit)
+    return [warning for warning in result.warnings if "over the budget" in warning]
+
+
 def test_layers_are_cut_to_fit_decompression_memory():
     original = big_chain()
     options = {"target": "x86-64", "max_arena": 14_000}
