@@ -1,4 +1,4 @@
-"""Lossy compression: the budget search, its frontier beside plain k-means, and GLCH.
+"""Budgets: flash against RAM, the lossy search, its frontier beside plain k-means, and GLCH.
 
 Everything is fitted on the calibration files. The test files are only ever scored.
 """
@@ -44,6 +44,29 @@ def on_wheel(model: Path, data_set: str) -> str:
 def on_emulator(model: Path | bytes, data_set: str) -> str:
     result = run(model, shared(f"data/{data_set}_test.npz"), None, lambda *_: None)
     return f"{100 * result.correct / result.samples:.2f}"
+
+
+def ram_rows() -> Iterator[tuple[object, ...]]:
+    """The wheel must run each file in the arena that is predicted for it, with the same output."""
+    original = shared("models/ad_autoencoder_int8.tflite").read_bytes()
+    files = {"input": original}
+    for label, options in [
+        ("`--smallest`", {"smallest": True}),
+        ("default", {}),
+        ("`--max-arena 16K`", {"max_arena": "16K"}),
+        ("`--max-arena 8K`", {"max_arena": "8K"}),
+    ]:
+        files[label] = tflpack.compress(original, **options).data
+    sample = np.random.default_rng(0).integers(-128, 128, (1, 640), np.int8)
+    outputs = []
+    for label, data in files.items():
+        device, host = (tflpack.estimate(data, target=t).arena for t in ("generic32", "x86-64"))
+        interpreter = runtime.Interpreter.from_bytes(data, arena_size=host.recommended_bytes)
+        interpreter.set_input(sample, 0)
+        interpreter.invoke()
+        outputs.append(interpreter.get_output(0))
+        same = "yes" if np.array_equal(outputs[0], outputs[-1]) else "no"
+        yield label, len(data), device.required_bytes, host.recommended_bytes, same
 
 
 def budget_rows(folder: Path) -> Iterator[tuple[object, ...]]:
@@ -128,6 +151,8 @@ def glch_rows() -> Iterator[tuple[object, ...]]:
 
 
 def main() -> None:
+    columns = ("Options", "File", "Arena, 32-bit", "Arena given to the wheel", "Same output")
+    print_table("ad_autoencoder_int8, lossless", columns, ram_rows())
     with TemporaryDirectory() as name:
         folder = Path(name)
         columns = (
