@@ -19,12 +19,10 @@ class Obstacle:
 
 def find_obstacles(model: Model, container: str, target: Target) -> dict[Tensor, Obstacle]:
     """Return an entry for every tensor that is not safe to compress."""
-    obstacles = {}
+    obstacles, pinned = {}, model.pinned_tensors()
     for graph in model.subgraphs:
-        interface = {*graph.inputs, *graph.outputs}
-        interface.update(tensor for operator in graph.operators for tensor in operator.outputs)
         for tensor, uses in graph.consumers().items():
-            reason = _own_obstacle(tensor, tensor in interface, uses)
+            reason = _own_obstacle(tensor, tensor in pinned, uses)
             if (
                 obstacle := Obstacle(reason)
                 if reason
@@ -34,10 +32,10 @@ def find_obstacles(model: Model, container: str, target: Target) -> dict[Tensor,
     return obstacles
 
 
-def _own_obstacle(tensor: Tensor, in_interface: bool, uses: Uses) -> str | None:
+def _own_obstacle(tensor: Tensor, is_pinned: bool, uses: Uses) -> str | None:
     if tensor.data is None or tensor.is_variable:
         return "it is not a constant"
-    if in_interface:
+    if is_pinned:
         return "it is also an input or output"
     if not uses:
         return "no operator reads it"

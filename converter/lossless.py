@@ -181,11 +181,11 @@ class _Solver:
 
     def _demanded_pieces(self) -> dict[Tensor, int]:
         wanted = {t: entry for t, entry in self.selection.entries.items() if entry.split > 1}
-        pieces = {}
+        pieces, pinned = {}, self.packer.model.pinned_tensors()
         for graph in self.packer.model.subgraphs if wanted else ():
             uses = graph.consumers()
             for tensor in filter(wanted.__contains__, graph.tensors):
-                entry, most = wanted[tensor], most_pieces(tensor, uses)
+                entry, most = wanted[tensor], most_pieces(tensor, uses, pinned)
                 if entry.split > most and entry.pattern is None and self.options.spec:
                     raise spec_error(
                         self.options.spec,

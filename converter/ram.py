@@ -164,7 +164,7 @@ def _find_layers(
     to_decode: Collection[Tensor],
     demanded: Collection[Tensor],
 ) -> _Layers:
-    load = _load(plain)
+    load, pinned = _load(plain), packer.model.pinned_tensors()
     groups, rows = [], []
     for graph in packer.model.subgraphs:
         uses = graph.consumers()
@@ -181,7 +181,7 @@ def _find_layers(
             freed = sum(buffer.size for buffer in inputs if buffer.last == step)
             at_join = load[step] - freed + sum(tensor.dense_bytes for tensor in operator.outputs)
             first, live = next(iter(savings)), load[step]
-            most = most_pieces(first, uses)
+            most = most_pieces(first, uses, pinned)
             # Where a layer cannot be split, such as an LSTM, some of its tensors may still fit.
             best_first = sorted(
                 savings, key=lambda t: (t not in demanded, -savings[t] / t.dense_bytes)

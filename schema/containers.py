@@ -61,10 +61,10 @@ def lift(model: Model) -> dict[Tensor, Encoded]:
             encodings[tensor] = metadata_encoding(tensor)
             tensor.data = tensor.value_table = None
     replacements: dict[Tensor, Tensor] = {}
-    signed = {tensor for each in model.signatures for _, tensor in (*each.inputs, *each.outputs)}
+    pinned = model.pinned_tensors()
     for graph in model.subgraphs:
         encodings |= direct_layers.lift(graph)
-        _remove_decodes(graph, encodings, replacements, signed)
+        _remove_decodes(graph, encodings, replacements, pinned)
     model.substitute(replacements)
     return encodings
 
@@ -142,7 +142,7 @@ def _remove_decodes(
     graph: Subgraph,
     encodings: dict[Tensor, Encoded],
     replacements: dict[Tensor, Tensor],
-    signed: set[Tensor],
+    pinned: set[Tensor],
 ) -> None:
     decodes = [operator for operator in graph.operators if is_decode(operator)]
     if not decodes:
@@ -167,11 +167,8 @@ def _remove_decodes(
             encodings[output] = encoded
             if indices[stream] < indices[output]:
                 streams.setdefault(stream, output)
-    in_use = {t for op in graph.operators for t in (*op.inputs, *op.outputs, *op.intermediates)}
-    in_use.update(
-        t for each in graph.tensors if (q := each.quantization) for t in q.detail_tensors.values()
-    )
-    unused = carriers - in_use - signed - {*graph.inputs, *graph.outputs, *encodings}
+    in_use = {t for op in graph.operators for t in (*op.inputs, *op.outputs)}
+    unused = carriers - in_use - pinned - encodings.keys()
     # Upstream's converter leaves the stream at the tensor's index, under the tensor's name.
     for stream, output in streams.items():
         if stream in unused and output.name == f"{stream.name}_decoded":

@@ -5,6 +5,7 @@ Everything in the file that counts tensors or buffers is worked out again on wri
 """
 
 import math
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -158,6 +159,20 @@ class Model:
         for subgraph_index, subgraph in enumerate(self.subgraphs):
             for index, tensor in enumerate(subgraph.tensors):
                 yield subgraph_index, index, tensor
+
+    def pinned_tensors(self) -> set[Tensor]:
+        """Return those that a rewrite must keep whole: more than readers and a writer name them."""
+        pinned = {t for each in self.signatures for _, t in (*each.inputs, *each.outputs)}
+        for graph in self.subgraphs:
+            pinned.update(graph.inputs, graph.outputs)
+            pinned.update(*(operator.intermediates for operator in graph.operators))
+            writes = Counter(tensor for operator in graph.operators for tensor in operator.outputs)
+            for tensor in graph.tensors:
+                if writes[tensor] > (0 if tensor.is_constant else 1):
+                    pinned.add(tensor)
+                if tensor.quantization:
+                    pinned.update(tensor.quantization.detail_tensors.values())
+        return pinned
 
     def copy(self) -> "Model":
         """Return a graph that can be edited freely. Bytes and other frozen parts are shared."""

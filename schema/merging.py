@@ -11,8 +11,9 @@ from .splitting import constants_of, is_plain_layer
 def merge_layers(model: Model) -> dict[Tensor, list[Tensor]]:
     """Merge in a plain model. Return the former parts of each merged weights and bias tensor."""
     parts: dict[Tensor, list[Tensor]] = {}
+    pinned = model.pinned_tensors()
     for graph in model.subgraphs:
-        finder = _PieceFinder(graph)
+        finder = _PieceFinder(graph, pinned)
         operators: dict[Operator, Operator | None] = {}
         tensors: dict[Tensor, Tensor | None] = {}
         for join in reversed(graph.operators):
@@ -34,10 +35,10 @@ def merge_layers(model: Model) -> dict[Tensor, list[Tensor]]:
 
 
 class _PieceFinder:
-    def __init__(self, graph: Subgraph) -> None:
+    def __init__(self, graph: Subgraph, pinned: set[Tensor]) -> None:
         self._uses, self._indices = graph.consumers(), graph.tensor_indices()
         self._producers = {t: op for op in graph.operators for t in op.outputs}
-        self._interface = {*graph.inputs, *graph.outputs}
+        self._pinned = pinned
 
     def members(self, join: Operator) -> list[Operator]:
         """Return a split layer's pieces, in channel order, and its inner joins; else nothing."""
@@ -66,7 +67,7 @@ class _PieceFinder:
         return [self._producers[part] for part in parts] if len(parts) == len(join.inputs) else []
 
     def _is_private(self, tensor: Tensor) -> bool:
-        return len(self._uses[tensor]) == 1 and tensor not in self._interface
+        return len(self._uses[tensor]) == 1 and tensor not in self._pinned
 
     def _are_pieces(self, pieces: list[Operator], output: Tensor) -> bool:
         if not all(

@@ -5,7 +5,7 @@ bit for bit as before. The first piece's weights and bias stay at their indices.
 tensors go at the end, without names, which is how merging.py knows them.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import replace
 from itertools import pairwise
 
@@ -23,7 +23,7 @@ _OUTPUT_TYPES = (TensorType.INT8, TensorType.INT16, TensorType.FLOAT32)
 Uses = Mapping[Tensor, Sequence[tuple[Operator, int]]]
 
 
-def most_pieces(weights: Tensor, uses: Uses) -> int:
+def most_pieces(weights: Tensor, uses: Uses, pinned: Container[Tensor]) -> int:
     """Return how many pieces the layer with these weights can be cut into; 1 if it cannot."""
     if len(uses[weights]) != 1:
         return 1
@@ -34,7 +34,7 @@ def most_pieces(weights: Tensor, uses: Uses) -> int:
     assert source is not None
     grouped = layer.kind == "CONV_2D" and source.shape[-1:] != weights.shape[-1:]
     planned = source.offline_offset is not None or output.offline_offset is not None
-    shared = any(len(uses[constant]) != 1 for constant in constants_of(layer))
+    shared = any(len(uses[each]) != 1 or each in pinned for each in constants_of(layer))
     if grouped or planned or shared or not 1 <= len(output.shape) <= 4:
         return 1
     return max(1, min(MAX_PIECES, weights.shape[0] // _MIN_CHANNELS))

@@ -107,6 +107,7 @@ def real_values(values: Array, tensor: Tensor) -> Array:
 def find_layers(model: Model, allowed: Collection[Tensor]) -> list[Layer]:
     """Return the layers whose weights are among `allowed`, in the order in which they run."""
     layers: dict[Tensor, Layer] = {}
+    pinned = model.pinned_tensors()
     for index, graph in enumerate(model.subgraphs):
         uses = graph.consumers()
         for operator in graph.operators:
@@ -115,7 +116,7 @@ def find_layers(model: Model, allowed: Collection[Tensor]) -> list[Layer]:
                     continue
                 if not all(_is_weights_input(*use) for use in uses[weights]):
                     continue
-                alone = len(uses[weights]) == 1
+                alone = len(uses[weights]) == 1 and pinned.isdisjoint((weights, bias))
                 own_bias = alone and bias is not None and len(uses[bias]) == 1 and bias.is_constant
                 layer = Layer(operator, weights, source, bias if own_bias else None)
                 if not _scales_follow_rows(layer):

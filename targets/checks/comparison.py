@@ -127,7 +127,8 @@ class Comparer:
 
 def _real(values: Array, tensor: Tensor) -> Array:
     scale, zero_point = encoding_of(tensor)
-    return np.asarray((values.astype(float) - zero_point) * scale)
+    with np.errstate(all="ignore"):  # A malformed scale gives NaN, which `differences` can take.
+        return np.asarray((values.astype(float) - zero_point) * scale)
 
 
 def _logits(graph: Subgraph) -> list[Tensor]:

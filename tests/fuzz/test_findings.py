@@ -8,7 +8,7 @@ import pytest
 
 import tflpack
 from fuzz.parsers import PARSERS
-from support import layers, needs
+from support import graphs, layers, needs
 from support.decoder_cases import cases
 from tflpack.cli.output import print_json
 from tflpack.converter.codecs import CODECS
@@ -95,6 +95,15 @@ def test_an_absurd_scale_gives_no_warning_or_bad_json(scale, index, per_channel,
             print_json(command())
 
 
+def test_nor_does_an_infinite_scale_on_an_output_that_is_only_moved(monkeypatch):
+    monkeypatch.setattr(wheel, "find_spec", lambda _: None)
+    source, moved = (graphs.activation((6,), np.int8, scale) for scale in (0.5, np.inf))
+    update, start = graphs.constant(np.zeros(2, np.int8), 0.5), graphs.constant(np.int32([1]))
+    operator = graphs.operator("DYNAMIC_UPDATE_SLICE", [source, update, start], [moved])
+    data = write_model(graphs.model([operator], [source], [moved]))
+    assert tflpack.verify(data, original=data).comparison.output_error == 0
+
+
 def compressed(codec):
     original = needs.ROOT / "tests/fixtures/released_v1/original.tflite"
     graph = read_model(tflpack.compress(original, codec=codec).data)
@@ -119,6 +128,46 @@ def test_a_stream_that_something_else_names_stays_in_the_graph(user):
         getattr(graph.subgraphs[0].operators[-1], user).append(stream)
     plain = read_model(tflpack.decompress(write_model(graph)).data)
     assert stream.data in [tensor.data for _, _, tensor in plain.tensors()]
+
+
+def named_once_more(data, user):
+    """Yield the file with each tensor in turn also named by something that does not read it."""
+    for index in range(len(read_model(data).subgraphs[0].tensors)):
+        model = read_model(data)
+        graph = model.subgraphs[0]
+        tensor = graph.tensors[index]
+        if user == "signature":
+            model.signatures = [Signature("key", 0, [], [("extra", tensor)])]
+        elif user == "graph":
+            graph.outputs.append(tensor)
+        else:
+            getattr(graph.operators[-1], user).append(tensor)
+        yield write_model(model)
+
+
+@pytest.mark.parametrize("user", ["outputs", "intermediates", "signature", "graph"])
+def test_no_rewrite_drops_a_tensor_that_something_else_names(user):
+    rng = np.random.default_rng(0)
+    narrow = (rng.integers(-3, 4, (64, 2)) @ rng.integers(-3, 4, (2, 64))).astype(np.int8)
+    plain = write_model(layers.dense_chain([narrow, layers.bell(rng, (4, 64), 3)]))
+    spec = b"tensors:\n- {tensor: 1, split: 2, compression: auto}\n"
+    factoring = b"tensors:\n- {tensor: 1, binning: {rank: 2}, compression: auto}\n"
+    floats = read_model(plain)
+    for _, _, tensor in floats.tensors():
+        tensor.data = tensor.data and tensor.values().astype(np.float32).tobytes()
+        tensor.type, tensor.quantization = TensorType.FLOAT32, None
+    for data, rewrite in [
+        (plain, lambda each: tflpack.compress(each, spec=spec)),
+        (plain, lambda each: tflpack.compress(each, max_arena=4096)),
+        (write_model(floats), lambda each: tflpack.compress(each, spec=factoring)),
+        (tflpack.compress(plain, spec=spec).data, tflpack.compress),
+    ]:
+        written = 0
+        for odd in named_once_more(data, user):
+            with suppress(tflpack.TflpackError):
+                read_model(rewrite(odd).data)
+                written += 1
+        assert written
 
 
 @pytest.mark.parametrize("step", ["9" * 400, "1" + "0" * 30, "1e29", "1e-320"], ids=len)
