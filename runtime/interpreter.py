@@ -14,6 +14,7 @@ from ..schema.tensor_types import Array
 from .arena import ArenaPlan, Buffer, Region, plan_arena
 from .decoders import decode_into
 from .execution import CONTROL, Execution, undecoded_input, with_known_shapes
+from .kernels import check_tensor
 from .kernels.node import dtype_of
 from .samples import check_fit, encode
 
@@ -124,6 +125,8 @@ class ArenaExecution(Execution):
         main = model.subgraphs[0]
         super().__init__(model, main.operators, main.inputs)
         self.add_outputs(main)
+        for tensor in (*main.inputs, *plan.tensors):  # Some may belong to no operator.
+            check_tensor(tensor)
         self._plan, self._checks = plan, check_memory
         self._bytes = _allocate(plan, _POISON if check_memory else 0)
         self._placed = {

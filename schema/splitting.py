@@ -90,6 +90,7 @@ def _has_channel_rows(tensor: Tensor, channels: tuple[int, ...]) -> bool:
         and tensor.shape[:1] == channels != ()
         and (q is None or q.details is None)
         and (q is None or q.scale.size <= 1 or (q.axis, q.scale.size) == (0, *channels))
+        and (q is None or q.zero_point.size in (0, 1, q.scale.size))
     )
 
 

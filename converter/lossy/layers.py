@@ -16,6 +16,7 @@ _LSTM_RECURRENT_WEIGHTS = range(5, 9)
 _LSTM_BIAS_AFTER_WEIGHTS = 11
 _OTHER_WEIGHTS = {("SVDF", 2), ("BATCH_MATMUL", 1), ("EMBEDDING_LOOKUP", 1)}
 _LARGEST_WEIGHT = 1e15  # Squared errors are summed in float32.
+_SMALLEST_SCALE = 1e-36  # A fraction of it must not round to zero either.
 _TYPES = (TensorType.INT8, TensorType.INT16, TensorType.FLOAT32)
 
 
@@ -116,6 +117,8 @@ def find_layers(model: Model, allowed: Collection[Tensor]) -> list[Layer]:
                     continue
                 if not all(_is_weights_input(*use) for use in uses[weights]):
                     continue
+                if source is not None and not 0 < scales_of(source)[0] < _LARGEST_WEIGHT:
+                    continue  # A new bias is worked out in that scale.
                 alone = len(uses[weights]) == 1 and pinned.isdisjoint((weights, bias))
                 own_bias = alone and bias is not None and len(uses[bias]) == 1 and bias.is_constant
                 layer = Layer(operator, weights, source, bias if own_bias else None)
@@ -171,7 +174,7 @@ def _is_plain_weights(tensor: Tensor) -> bool:
         and len(tensor.shape) >= 2
         and (q is None or (q.details is None and not q.zero_point.any()))
         and _largest(tensor.values()) * _largest(scales_of(tensor)) < _LARGEST_WEIGHT
-        and bool((scales_of(tensor) > 0).all())
+        and bool((scales_of(tensor) >= _SMALLEST_SCALE).all())
     )
 
 

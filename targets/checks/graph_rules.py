@@ -73,6 +73,9 @@ def unsupported_operator(plain: Model) -> str | None:
 def _model_faults(model: Model) -> Iterator[str]:
     if model.version != _SCHEMA_VERSION:
         yield f"its schema version is {model.version}, not {_SCHEMA_VERSION}. Convert it again."
+    for tensor in model.subgraphs[0].inputs:
+        if min(tensor.shape, default=0) < 0:
+            yield f"an input has the shape {list(tensor.shape)}. Convert it with fixed shapes."
     has_tables = [any(tensor.value_table for tensor in graph.tensors) for graph in model.subgraphs]
     if has_tables != sorted(has_tables, reverse=True):
         yield (

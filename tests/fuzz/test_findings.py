@@ -89,6 +89,7 @@ def test_an_absurd_scale_gives_no_warning_or_bad_json(scale, index, per_channel,
         lambda: tflpack.verify(sound, original=absurd),
         lambda: tflpack.verify(absurd, original=absurd),
         lambda: tflpack.compress(absurd, bits=2),
+        lambda: tflpack.compress(absurd, max_flash=1000),
         lambda: tflpack.encode_nnr(absurd),
     ):
         with suppress(tflpack.TflpackError):
@@ -102,6 +103,26 @@ def test_nor_does_an_infinite_scale_on_an_output_that_is_only_moved(monkeypatch)
     operator = graphs.operator("DYNAMIC_UPDATE_SLICE", [source, update, start], [moved])
     data = write_model(graphs.model([operator], [source], [moved]))
     assert tflpack.verify(data, original=data).comparison.output_error == 0
+
+
+def test_a_layer_with_too_few_zero_points_is_not_split():
+    graph = layers.dense_chain([layers.bell(np.random.default_rng(0), (64, 64), 3)])
+    weights = graph.subgraphs[0].tensors[1]
+    weights.quantization = replace(weights.quantization, zero_point=np.arange(20))
+    spec = b"tensors:\n- {tensor: 1, split: 2, compression: none}\n"
+    with pytest.raises(tflpack.TflpackError, match="can be cut into 1 piece"):
+        tflpack.compress(write_model(graph), spec=spec)
+
+
+def test_a_negative_shape_is_refused_though_no_operator_reads_it():
+    graph = layers.echo(np.zeros(8, np.int8))
+    unread = graphs.activation((4, -1, -1), np.float32)
+    graph.subgraphs[0].tensors.append(unread)
+    graph.subgraphs[0].inputs.append(unread)
+    data = write_model(graph)
+    assert "the shape [4, -1, -1]" in tflpack.verify(data).problems[0]
+    with pytest.raises(tflpack.TflpackError, match=r"the shape \[4, -1, -1\]"):
+        tflpack.Interpreter(data)
 
 
 def compressed(codec):
