@@ -134,9 +134,9 @@ def _layer_parameters(bits: BitReader) -> LayerParameters:
 def _performance_map(bits: BitReader) -> tuple[SparsityPoint, ...]:
     return tuple(
         SparsityPoint(
-            threshold=bits.float32(),
-            non_zero_ratio=bits.float32(),
-            accuracy=bits.float32(),
+            threshold=_finite(bits.float32()),
+            non_zero_ratio=_finite(bits.float32()),
+            accuracy=_finite(bits.float32()),
             class_accuracies=tuple(_unless_nan(bits.float32()) for _ in range(bits.unsigned(8))),
         )
         for _ in range(bits.unsigned(8) - 1)
@@ -144,7 +144,13 @@ def _performance_map(bits: BitReader) -> tuple[SparsityPoint, ...]:
 
 
 def _unless_nan(value: float) -> float | None:
-    return None if math.isnan(value) else value
+    return None if math.isnan(value) else _finite(value)
+
+
+def _finite(value: float) -> float:
+    if not math.isfinite(value):
+        raise damaged(f"a performance map holds {value}")
+    return value
 
 
 def _document(bits: BitReader, kind: type[Document]) -> Document:

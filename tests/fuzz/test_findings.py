@@ -16,6 +16,8 @@ from tflpack.schema import containers
 from tflpack.schema.direct_layers import is_direct
 from tflpack.schema.encoding import Encoded
 from tflpack.schema.graph import Signature
+from tflpack.schema.nnr.record import read_record, renewed_record, with_record
+from tflpack.schema.nnr.units import SparsityPoint
 from tflpack.schema.reader import read_model
 from tflpack.schema.tensor_types import TensorType
 from tflpack.schema.writer import write_model
@@ -123,6 +125,18 @@ def test_a_negative_shape_is_refused_though_no_operator_reads_it():
     assert "the shape [4, -1, -1]" in tflpack.verify(data).problems[0]
     with pytest.raises(tflpack.TflpackError, match=r"the shape \[4, -1, -1\]"):
         tflpack.Interpreter(data)
+
+
+@pytest.mark.parametrize(
+    "point",
+    [(np.inf, 1, 1), (0, np.nan, 1), (0, 1, -np.inf), (0, 1, 1, (np.inf,))],
+    ids=["threshold", "ratio", "accuracy", "class"],
+)
+def test_a_performance_map_that_json_cannot_hold_is_damaged(point):
+    graph = layers.echo(np.zeros(8, np.int8))
+    record = replace(renewed_record(graph), performance_map=(SparsityPoint(*point),))
+    with pytest.raises(tflpack.TflpackError, match="metadata is damaged"):
+        read_record(with_record(graph, record))
 
 
 def compressed(codec):
