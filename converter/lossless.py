@@ -181,8 +181,10 @@ class _Solver:
 
     def _demanded_pieces(self) -> dict[Tensor, int]:
         wanted = {t: entry for t, entry in self.selection.entries.items() if entry.split > 1}
+        if not wanted:
+            return {}
         pieces, pinned = {}, self.packer.model.pinned_tensors()
-        for graph in self.packer.model.subgraphs if wanted else ():
+        for graph in self.packer.model.subgraphs:
             uses = graph.consumers()
             for tensor in filter(wanted.__contains__, graph.tensors):
                 entry, most = wanted[tensor], most_pieces(tensor, uses, pinned)
