@@ -136,8 +136,8 @@ def _specs():
 
 
 @cache
-def _float_original():
-    graph = read_model(ORIGINAL.read_bytes())
+def as_floats(data):
+    graph = read_model(data)
     for _, _, tensor in graph.tensors():
         tensor.data = tensor.data and (tensor.values() / 100).astype(np.float32).tobytes()
         tensor.type, tensor.quantization = TensorType.FLOAT32, None
@@ -146,7 +146,8 @@ def _float_original():
 
 def _feed_spec(data):
     is_float = b"qp" in data or zlib.crc32(data) % 8 == 0
-    _as_json(tflpack.compress(_float_original() if is_float else ORIGINAL, spec=data))
+    model = as_floats(ORIGINAL.read_bytes()) if is_float else ORIGINAL
+    _as_json(tflpack.compress(model, spec=data))
 
 
 def _profiles():

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import tflpack
-from fuzz.parsers import PARSERS
+from fuzz.parsers import PARSERS, as_floats
 from support import graphs, layers, needs
 from support.decoder_cases import cases
 from tflpack.cli.output import print_json
@@ -187,14 +187,10 @@ def test_no_rewrite_drops_a_tensor_that_something_else_names(user):
     plain = write_model(layers.dense_chain([narrow, layers.bell(rng, (4, 64), 3)]))
     spec = b"tensors:\n- {tensor: 1, split: 2, compression: auto}\n"
     factoring = b"tensors:\n- {tensor: 1, binning: {rank: 2}, compression: auto}\n"
-    floats = read_model(plain)
-    for _, _, tensor in floats.tensors():
-        tensor.data = tensor.data and tensor.values().astype(np.float32).tobytes()
-        tensor.type, tensor.quantization = TensorType.FLOAT32, None
     for data, rewrite in [
         (plain, lambda each: tflpack.compress(each, spec=spec)),
         (plain, lambda each: tflpack.compress(each, max_arena=4096)),
-        (write_model(floats), lambda each: tflpack.compress(each, spec=factoring)),
+        (as_floats(plain), lambda each: tflpack.compress(each, spec=factoring)),
         (tflpack.compress(plain, spec=spec).data, tflpack.compress),
     ]:
         written = 0
